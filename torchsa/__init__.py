@@ -1,0 +1,1 @@
+"""Variance-based global sensitivity analysis in PyTorch."""

@@ -1,0 +1,1 @@
+"""Running a model over a design and reducing its outputs to sums."""

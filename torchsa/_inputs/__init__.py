@@ -1,0 +1,1 @@
+"""What is uncertain: distributions and the problem that names them."""

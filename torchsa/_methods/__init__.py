@@ -1,0 +1,1 @@
+"""The methods: each turns a stream of model outputs into a result."""

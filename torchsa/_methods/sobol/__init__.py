@@ -1,0 +1,1 @@
+"""Pick-freeze estimates of Sobol' indices."""

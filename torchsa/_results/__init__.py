@@ -1,0 +1,1 @@
+"""The result type, its error bars and its views."""
