@@ -1,0 +1,140 @@
+"""What every distribution offers to the rest of the package."""
+
+import json
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchsa._inputs.tables import Table
+
+Kernel = Callable[..., torch.Tensor]
+
+
+class Recipe(NamedTuple):
+    """A quantile function for the device: `location + scale * kernel(u, *parameters)`.
+
+    Factors that share a kernel are mapped in one call. A kernel may overwrite u, and None
+    stands for u itself. A kernel that reads a table takes its parameters from `tables.stack`.
+    """
+
+    location: float = 0.0
+    scale: float = 1.0
+    kernel: Kernel | None = None
+    parameters: tuple[float, ...] = ()
+    table: Table | None = None
+
+
+class Distribution:
+    """The distribution of one factor: the base class of `Uniform`, `Normal` and the rest.
+
+    Distributions are immutable, and equal when their families and parameters are.
+    """
+
+    @property
+    def _discrete(self) -> bool:
+        return False
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        raise NotImplementedError
+
+    def _recipe(self) -> Recipe:
+        raise NotImplementedError
+
+    def _moments(self) -> tuple[float, float]:
+        """The mean and the variance; not finite where they are unknown or do not exist."""
+        return math.nan, math.nan
+
+    def _quantile(self, u: np.ndarray) -> np.ndarray:
+        """Exact quantiles on the host. Families with a table override this."""
+        location, scale, kernel, parameters, _ = self._recipe()
+        z = torch.from_numpy(np.array(u, dtype=np.float64))
+        if kernel:
+            z = kernel(z, *map(z.new_tensor, parameters))
+        return location + scale * z.numpy()
+
+    def _allows(self, value: float) -> bool:
+        """Whether the factor may be fixed at `value`."""
+        low, high = self._support
+        return low <= value <= high
+
+    def _record(self) -> dict[str, Any]:
+        """The family and its parameters as JSON. Stored files hold these: never rename one."""
+        record = {name: jsonable(getattr(self, name)) for name in self._fields()}
+        return {"family": type(self).__name__, **record}
+
+    def _fields(self) -> list[str]:
+        return list(getattr(self, "__dataclass_fields__", ()))
+
+    def _read_numbers(self, *, positive: tuple[str, ...] = (), unbounded: bool = False) -> None:
+        """Turn every field into a float and check it, with `low` and `high` as a range."""
+        for name in self._fields():
+            value = as_float(getattr(self, name))
+            if not (math.isfinite(value) or (unbounded and name in ("low", "high"))):
+                raise self._error(f"{name} must be a finite number.")
+            if math.isnan(value):
+                raise self._error(f"{name} must be a number.")
+            if name in positive and value <= 0:
+                raise self._error(f"{name} must be above 0.")
+            object.__setattr__(self, name, value)
+        low, high = getattr(self, "low", 0.0), getattr(self, "high", 1.0)
+        if low == high:
+            raise self._error(f"the bounds are equal. For a fixed value use Constant({low!r}).")
+        if low > high:
+            raise self._error("low must be below high. Swap the bounds.")
+        if high - low == math.inf and not unbounded:
+            raise self._error("the range is too wide for float64. Rescale the factor.")
+
+    def _error(self, cause: str) -> ValueError:
+        return ValueError(f"{self!r}: {cause}")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Distribution) and self._record() == other._record()
+
+    def __hash__(self) -> int:
+        return hash(json.dumps(self._record(), sort_keys=True))
+
+
+@contextmanager
+def naming(factor: str) -> Iterator[None]:
+    """Put the factor's name in front of a ValueError."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"Factor {factor!r}: {error}") from error.__cause__
+
+
+def as_float(value: Any) -> float:
+    """A Python, NumPy or torch number as a float, and anything else as NaN."""
+    if isinstance(value, torch.Tensor | np.ndarray | np.generic) and math.prod(value.shape) == 1:
+        value = value.item()
+    try:
+        return math.nan if isinstance(value, str | bytes) else float(value) + 0.0  # no -0.0
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
+def as_floats(values: Any) -> np.ndarray:
+    """A float64 copy of real numbers. Text, dates and complex numbers are a ValueError."""
+    if isinstance(values, torch.Tensor) and not values.is_complex():
+        values = values.detach().cpu().double()
+    array = np.asarray(values)
+    if array.dtype.kind == "O" and not any(isinstance(item, str | bytes) for item in array.flat):
+        array = np.array([as_float(item) for item in array.flat]).reshape(array.shape)
+    if array.dtype.kind not in "biuf":
+        raise ValueError(
+            "values must be real numbers. For labels such as text, use codes 0, 1, 2, ... "
+            "and look them up in the model."
+        )
+    return array.astype(np.float64) + 0.0
+
+
+def jsonable(value: Any) -> Any:
+    """Sequences as lists, and infinities, which JSON lacks, as text."""
+    if isinstance(value, tuple | list):
+        return [jsonable(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,189 @@
+"""The discrete families."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsa._checks import listing
+from torchsa._inputs.base import Distribution, Recipe, as_floats
+from torchsa._inputs.tables import Table, read_steps, step_table
+
+MAX_RECORDED_VALUES = 100_000  # a record holds only a digest of more
+
+
+@dataclass(frozen=True, eq=False)
+class Constant(Distribution):
+    """A factor that always has this `value`. Its indices are exactly 0."""
+
+    value: float
+    _discrete = True
+
+    def __post_init__(self) -> None:
+        self._read_numbers()
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        return self.value, self.value
+
+    def _recipe(self) -> Recipe:
+        return Recipe(self.value, 0.0)
+
+    def _moments(self) -> tuple[float, float]:
+        return self.value, 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Integer(Distribution):
+    """The whole numbers from `low` to `high`, both included, each equally likely."""
+
+    low: int
+    high: int
+    _discrete = True
+
+    def __post_init__(self) -> None:
+        self._read_numbers()
+        if self.low % 1 or self.high % 1 or max(-self.low, self.high) > 2**52:
+            raise self._error("the bounds must be whole numbers, of size 2^52 at most.")
+        object.__setattr__(self, "low", int(self.low))
+        object.__setattr__(self, "high", int(self.high))
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        return float(self.low), float(self.high)
+
+    def _recipe(self) -> Recipe:
+        return Recipe(float(self.low), 1.0, _integer, (self.high - self.low + 1.0,))
+
+    def _moments(self) -> tuple[float, float]:
+        return (self.low + self.high) / 2, ((self.high - self.low + 1) ** 2 - 1) / 12
+
+    def _allows(self, value: float) -> bool:
+        return super()._allows(value) and value % 1 == 0
+
+
+def _integer(u: Tensor, count: Tensor) -> Tensor:
+    return torch.minimum(u.mul_(count).floor_(), count - 1)
+
+
+class Stepped(Distribution):
+    """A discrete distribution that is given by a table of its values."""
+
+    _discrete = True
+
+    def _weighted_values(self) -> tuple[np.ndarray, np.ndarray]:
+        """Distinct rising values, and their weights."""
+        raise NotImplementedError
+
+    @cached_property
+    def _table(self) -> Table:
+        return step_table(*self._weighted_values())
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        return float(self._table.pieces[0]), float(self._table.pieces[-1])
+
+    def _recipe(self) -> Recipe:
+        return Recipe(kernel=read_steps, table=self._table)
+
+    def _quantile(self, u: np.ndarray) -> np.ndarray:
+        return self._table.pieces[np.searchsorted(self._table.starts, u, side="right") - 1]
+
+    def _moments(self) -> tuple[float, float]:
+        values, weights = self._weighted_values()
+        mean = np.average(values, weights=weights)
+        return float(mean), float(np.average((values - mean) ** 2, weights=weights))
+
+    def _allows(self, value: float) -> bool:
+        return value in self._table.pieces
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Categorical(Stepped):
+    """One of the distinct numbers `values`, with these `probabilities` (equal by default)."""
+
+    values: tuple[float, ...]
+    probabilities: tuple[float, ...]
+
+    def __init__(self, values: Any, probabilities: Any = None) -> None:
+        values = _finite_vector("Categorical values", values)
+        if len(np.unique(values)) < len(values):
+            raise ValueError(
+                f"Categorical values must be distinct, not {listing(values.tolist())}. "
+                "To repeat values use Empirical."
+            )
+        if probabilities is None:
+            probabilities = np.full(len(values), 1 / len(values))
+        weights = _finite_vector("Categorical probabilities", probabilities)
+        if len(weights) != len(values) or weights.min() < 0 or abs(weights.sum() - 1) > 1e-5:
+            raise ValueError(
+                f"Categorical needs {len(values):,} probabilities, one a value, that are not "
+                f"negative and sum to 1, not {listing(weights.tolist())} (sum {weights.sum():g})."
+            )
+        object.__setattr__(self, "values", tuple(values.tolist()))
+        object.__setattr__(self, "probabilities", tuple(weights.tolist()))
+
+    def _weighted_values(self) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(self.values)
+        return np.array(self.values)[order], np.array(self.probabilities)[order]
+
+    def __repr__(self) -> str:
+        return f"Categorical([{listing(self.values)}], [{listing(self.probabilities)}])"
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Empirical(Stepped):
+    """The data's own `values`, each equally likely. They are kept as a sorted copy."""
+
+    values: np.ndarray
+
+    def __init__(self, values: Any) -> None:
+        values = _finite_vector("Empirical values", values)
+        values.sort()
+        values.flags.writeable = False
+        object.__setattr__(self, "values", values)
+
+    def _weighted_values(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.unique(self.values, return_counts=True)
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        return float(self.values[0]), float(self.values[-1])
+
+    def _allows(self, value: float) -> bool:
+        return Distribution._allows(self, value)  # the data's mean is a fair place to fix it
+
+    def _record(self) -> dict[str, Any]:
+        if len(self.values) <= MAX_RECORDED_VALUES:
+            return {"family": "Empirical", "values": self.values.tolist()}
+        return {
+            "family": "Described",
+            "discrete": True,
+            "support": list(self._support),
+            "sha256": hashlib.sha256(self.values.astype("<f8").tobytes()).hexdigest(),
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Empirical, (self.values,)
+
+    def __repr__(self) -> str:
+        low, high = self._support
+        return f"Empirical({len(self.values):,} values from {low:g} to {high:g})"
+
+
+def _finite_vector(what: str, values: Any) -> np.ndarray:
+    try:
+        vector = as_floats(values)
+    except ValueError as error:
+        raise ValueError(f"{what}: {error}") from None
+    if vector.ndim != 1 or not len(vector):
+        raise ValueError(f"{what} must be a flat, non-empty list, not of shape {vector.shape}.")
+    if not math.isfinite(np.abs(vector).max()):
+        row = np.flatnonzero(~np.isfinite(vector))[0]
+        raise ValueError(f"{what} must be finite, but row {row:,} is {vector[row]}. Drop it.")
+    return vector

@@ -1,0 +1,115 @@
+"""From points in the unit cube to factor values, on the device."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsa._inputs.base import Kernel, Recipe, naming
+from torchsa._inputs.precision import PROBES, require_precision
+from torchsa._inputs.problem import Problem
+from torchsa._inputs.tables import stack
+
+
+class _Family(NamedTuple):
+    kernel: Kernel
+    columns: Tensor | None  # None for all of them
+    arguments: list[Tensor]
+
+    def to(self, device: torch.device) -> "_Family":
+        columns = None if self.columns is None else self.columns.to(device)
+        return _Family(self.kernel, columns, [tensor.to(device) for tensor in self.arguments])
+
+
+class QuantileMap:
+    """The quantile functions of all a problem's factors, ready on one device.
+
+    Raises a ValueError if `dtype` cannot hold one of the factors.
+    """
+
+    def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:
+        self._dtype = dtype
+        known: dict[int, Recipe] = {}
+        for name, distribution in zip(problem.names, problem.distributions, strict=True):
+            if id(distribution) not in known:
+                try:
+                    known[id(distribution)] = distribution._recipe()
+                except ValueError:
+                    with naming(name):  # entered late, as it costs more than most recipes
+                        raise
+        recipes = [known[id(distribution)] for distribution in problem.distributions]
+        location, scale, low, high, discrete = np.array(
+            [
+                (recipe.location, recipe.scale, *distribution._support, distribution._discrete)
+                for recipe, distribution in zip(recipes, problem.distributions, strict=True)
+            ]
+        ).T.copy()
+        families = _families(recipes)
+        probes = _standard_values(torch.from_numpy(PROBES.repeat(len(recipes), axis=1)), families)
+        with np.errstate(all="ignore"):
+            require_precision(
+                problem, dtype, location + scale * probes.numpy(), low, high, discrete
+            )
+
+        self._families = [family.to(device) for family in families]
+        self._location, self._scale = _shared(location, scale, torch.float64, device)
+        inner_low = np.where(discrete, -math.inf, _just_above(low, dtype))
+        inner_high = np.where(discrete, math.inf, -_just_above(-high, dtype))
+        self._low, self._high = _shared(inner_low, inner_high, dtype, device)
+
+    def __call__(self, u: Tensor) -> Tensor:
+        """Map float64 `u` of shape [..., k], strictly inside (0, 1). It may be overwritten."""
+        x = _standard_values(u, self._families)
+        if isinstance(self._scale, Tensor):
+            torch.addcmul(self._location, x, self._scale, out=x)
+        else:
+            if self._scale != 1:
+                x.mul_(self._scale)
+            if self._location != 0:
+                x.add_(self._location)
+        return x.to(self._dtype).clamp_(self._low, self._high)
+
+
+def _families(recipes: Sequence[Recipe]) -> list[_Family]:
+    columns_of: dict[Kernel, list[int]] = {}
+    for column, recipe in enumerate(recipes):
+        if recipe.kernel:
+            columns_of.setdefault(recipe.kernel, []).append(column)
+    families = []
+    for kernel, columns in columns_of.items():
+        tables = [table for column in columns if (table := recipes[column].table)]
+        parameters = np.array([recipes[column].parameters for column in columns]).T.copy()
+        arguments = list(map(torch.from_numpy, stack(tables) if tables else parameters))
+        index = None if len(columns) == len(recipes) else torch.from_numpy(np.array(columns))
+        families.append(_Family(kernel, index, arguments))
+    return families
+
+
+def _standard_values(u: Tensor, families: Sequence[_Family]) -> Tensor:
+    """The factors before location and scale. Uniform and constant columns are left alone."""
+    for kernel, columns, arguments in families:
+        if columns is None:
+            return kernel(u, *arguments)
+        index = columns.expand(*u.shape[:-1], -1)
+        u.scatter_(-1, index, kernel(u.gather(-1, index), *arguments))
+    return u
+
+
+def _just_above(bounds: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+    """The least values of `dtype` that exceed the bounds."""
+    nearest = torch.from_numpy(bounds).to(dtype)
+    following = nearest.nextafter(nearest.new_tensor(math.inf)).double().numpy()
+    rounded = nearest.double().numpy()
+    return np.where(rounded > bounds, rounded, following)
+
+
+def _shared(
+    first: np.ndarray, second: np.ndarray, dtype: torch.dtype, device: torch.device
+) -> tuple[Any, Any]:
+    """Two numbers if all columns agree, since that is faster than broadcasting; else tensors."""
+    if (first == first[0]).all() and (second == second[0]).all():
+        return float(first[0]), float(second[0])
+    return torch.from_numpy(first).to(device, dtype), torch.from_numpy(second).to(device, dtype)
