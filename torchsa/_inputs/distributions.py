@@ -40,7 +40,9 @@ __all__ = [
     "Uniform",
     "Weibull",
 ]
-FAMILIES = {name: globals()[name] for name in __all__ if name != "Distribution"} | {"Scipy": Scipy}
+FAMILIES: dict[str, Any] = {name: globals()[name] for name in __all__ if name != "Distribution"} | {
+    "Scipy": Scipy
+}
 
 
 def as_distribution(given: Any) -> Distribution:

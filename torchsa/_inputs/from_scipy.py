@@ -1,5 +1,6 @@
 """SciPy's distributions, frozen or new style, as ours."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from torchsa._inputs import continuous as c
 from torchsa._inputs.base import Distribution, Recipe, as_float
 from torchsa._inputs.discrete import Categorical, Integer
 from torchsa._inputs.foreign import Foreign, Lattice
+from torchsa._inputs.inversion import ArrayFunction, invert_cdf, invert_density
 from torchsa._inputs.tables import read_cubics
 
 # From loc, scale and the shapes. None where our family has no such member.
@@ -73,7 +75,21 @@ def _standard(name: str, shapes: tuple[float, ...]) -> Foreign:
     if not isinstance(family, stats.rv_continuous):
         raise ValueError(f"scipy.stats has no continuous distribution named {name!r}.")
     frozen = family(*shapes)
-    return Foreign(name, frozen.ppf, frozen.support(), frozen.mean, frozen.var)
+    return Foreign(name, _quick_ppf(frozen), frozen.support(), frozen.mean, frozen.var)
+
+
+def _quick_ppf(frozen: Any) -> ArrayFunction:
+    """Avoid SciPy's fallback, which solves for one point at a time and can take minutes."""
+    from scipy.stats import rv_continuous
+
+    family, (low, high) = type(frozen.dist), frozen.support()
+    if family._ppf is not rv_continuous._ppf:
+        return frozen.ppf
+    if family._cdf is not rv_continuous._cdf:
+        return functools.partial(invert_cdf, frozen.cdf, low, high)
+    with contextlib.suppress(ValueError):
+        return invert_density(frozen.pdf, low, high, frozen.median())
+    return frozen.ppf
 
 
 def from_scipy(source: Any) -> Distribution | None:
@@ -92,9 +108,9 @@ def from_scipy(source: Any) -> Distribution | None:
     if isinstance(source, type) or not (hasattr(source, "icdf") and hasattr(source, "ccdf")):
         return None
     bounds, label = _checked_support(source), " ".join(str(source).split())
-    if type(source) is stats.Normal:
+    if isinstance(source, stats.Normal):
         return c.Normal(source.mu, source.sigma)
-    if type(source) is stats.Uniform:
+    if isinstance(source, stats.Uniform):
         return c.Uniform(*bounds)
     if any(base.__name__ == "DiscreteDistribution" for base in type(source).__mro__):
         return Lattice(label, source)
@@ -111,7 +127,7 @@ def _from_frozen(frozen: Any) -> Distribution:
     given = dict(zip([*names, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
     location, scale = as_float(given.get("loc", 0)), as_float(given.get("scale", 1))
     shapes = tuple(as_float(given.get(name)) for name in names)
-    stock = getattr(stats, str(family.name), None)
+    stock: Any = getattr(stats, str(family.name), None)
     is_stock = type(stock) is type(family) and (stock.a, stock.b) == (family.a, family.b)
     if is_stock and family.name in NATIVE:
         native = NATIVE[family.name](location, scale, *shapes)
@@ -122,7 +138,7 @@ def _from_frozen(frozen: Any) -> Distribution:
         return Lattice(label, frozen)
     if is_stock:
         return Scipy(family.name, shapes, location, scale)
-    return Foreign(type(family).__name__, frozen.ppf, bounds, frozen.mean, frozen.var)
+    return Foreign(type(family).__name__, _quick_ppf(frozen), bounds, frozen.mean, frozen.var)
 
 
 def _checked_support(source: Any) -> tuple[float, float]:

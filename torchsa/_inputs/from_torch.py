@@ -1,20 +1,22 @@
 """The scalar objects of `torch.distributions` as our distributions."""
 
+import contextlib
 import math
-import weakref
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from torch import distributions as td
 
 from torchsa._inputs import continuous as c
 from torchsa._inputs.base import Distribution, as_float, as_floats
 from torchsa._inputs.discrete import Categorical, Stepped
-from torchsa._inputs.foreign import RECORDED_LEVELS, Foreign
+from torchsa._inputs.foreign import MAX_STEPS, RECORDED_LEVELS, Foreign
 from torchsa._inputs.from_scipy import from_scipy
+from torchsa._inputs.inversion import ArrayFunction, invert_cdf, invert_density
+from torchsa._inputs.tables import REACH
+from torchsa._inputs.torch_objects import call_on_array, chain, float64_copy
 
 REMEDY = "Use a SciPy distribution, or Empirical(samples) with samples drawn from it."
 
@@ -64,35 +66,57 @@ def from_torch(source: td.Distribution) -> Distribution:
     if source.batch_shape.numel() != 1 or source.event_shape:
         shape = tuple(source.batch_shape + source.event_shape)
         raise ValueError(f"{name} draws values of shape {shape}. A factor is one number.")
-    source = _float64_copy(source)
+    source = float64_copy(source)
     if name in KNOWN and type(source).__module__.startswith("torch.distributions"):
         return KNOWN[name](source)
     if isinstance(source, td.TransformedDistribution):
         return _transformed(name, from_torch(source.base_dist), source.transforms)
-    moments = partial(_moment, source, "mean"), partial(_moment, source, "variance")
     try:
         support = getattr(source.support, "base_constraint", source.support)
     except NotImplementedError:
         support = td.constraints.real
-    if support.is_discrete:
-        if not source.has_enumerate_support:
-            raise ValueError(f"{name} is discrete and cannot list its values. {REMEDY}")
-        values = source.enumerate_support()
-        return Categorical(values.flatten(), source.log_prob(values).exp().flatten())
     low = float(np.min(as_floats(getattr(support, "lower_bound", -math.inf))))
     high = float(np.max(as_floats(getattr(support, "upper_bound", math.inf))))
-    cdf = partial(_call, source.cdf)
-    for quantile in partial(_call, source.icdf), partial(_invert, cdf, low, high):
-        try:
-            result = Foreign(name, quantile, (low, high), *moments)
+    with contextlib.suppress(NotImplementedError):
+        if support.is_discrete:
+            return _listed(source, max(low, 0), high)
+        return _continuous(source, low, high)
+    raise ValueError(f"{name} has no working icdf, cdf or density to give quantiles. {REMEDY}")
+
+
+def _listed(source: td.Distribution, low: float, high: float) -> Distribution:
+    if source.has_enumerate_support:
+        values = as_floats(source.enumerate_support()).ravel()
+        return Categorical(values, _density(source, values))
+    count = 64
+    while count <= MAX_STEPS:
+        values = np.arange(low, min(low + count, high + 1))
+        weights = np.nan_to_num(_density(source, values))
+        if weights.sum() > 1 - 1e-6 and (values[-1] == high or weights[count // 2 :].sum() < 1e-9):
+            return Categorical(values, weights)
+        count *= 4
+    raise NotImplementedError
+
+
+def _continuous(source: td.Distribution, low: float, high: float) -> Distribution:
+    """Take quantiles from the first of icdf, cdf and density that works."""
+    cdf, pdf = partial(call_on_array, source.cdf), partial(_density, source)
+    mean, variance = partial(_moment, source, "mean"), partial(_moment, source, "variance")
+    centre = np.clip(np.nan_to_num(as_float(mean())), low, high)
+    routes: list[Callable[[], ArrayFunction]] = [
+        lambda: partial(call_on_array, source.icdf),
+        lambda: partial(invert_cdf, cdf, low, high),
+        lambda: invert_density(pdf, low, high, centre),
+    ]
+    for route in routes:
+        with contextlib.suppress(NotImplementedError, ValueError):
+            result = Foreign(type(source).__name__, route(), (low, high), mean, variance)
             if _agrees(cdf, result._landmarks):
                 return result
-        except (NotImplementedError, ValueError):
-            continue
-    raise ValueError(f"{name} has no working icdf or cdf, so it has no quantiles. {REMEDY}")
+    raise NotImplementedError
 
 
-def _agrees(cdf: Callable[[np.ndarray], np.ndarray], quantiles: np.ndarray) -> bool:
+def _agrees(cdf: ArrayFunction, quantiles: np.ndarray) -> bool:
     try:
         return np.allclose(cdf(quantiles), RECORDED_LEVELS, rtol=0, atol=1e-4)
     except NotImplementedError:
@@ -101,23 +125,23 @@ def _agrees(cdf: Callable[[np.ndarray], np.ndarray], quantiles: np.ndarray) -> b
 
 def _transformed(name: str, base: Distribution, transforms: list[td.Transform]) -> Distribution:
     # The icdf of a TransformedDistribution is wrong when the transforms are decreasing.
-    forward = partial(_call, td.ComposeTransform(transforms))
+    forward = chain(transforms)
     if base._discrete:
         if not isinstance(base, Stepped):
             raise ValueError(f"{name} has a base that cannot be listed. {REMEDY}")
         values, weights = base._weighted_values()
         values, place = np.unique(forward(values), return_inverse=True)
         return Categorical(values, np.bincount(place, weights) / weights.sum())
-    steps = np.diff(forward(base._quantile(RECORDED_LEVELS)))
-    if not ((steps >= 0).all() or (steps <= 0).all()):
+    x = forward(base._quantile(1 / (1 + np.exp(np.linspace(REACH, -REACH, 221)))))
+    rising = bool((x[1:] > x[:-1]).any())
+    if rising and (x[1:] < x[:-1]).any():
         raise ValueError(f"the transforms of {name} are not monotone on its base. {REMEDY}")
-    rising = bool(steps.sum() > 0)
-    ends = forward(np.array(base._support if rising else base._support[::-1]))
-    low, high = np.where(np.isnan(ends), [-math.inf, math.inf], ends)
-    return Foreign(name, partial(_through, forward, base, rising), (low, high))
+    low, high = forward(np.array(base._support if rising else base._support[::-1]))
+    bounds = low if low <= x.min() else -math.inf, high if high >= x.max() else math.inf
+    return Foreign(name, partial(_through, forward, base, rising), bounds)
 
 
-def _through(forward: Callable[..., Any], base: Distribution, rising: bool, u: np.ndarray) -> Any:
+def _through(forward: ArrayFunction, base: Distribution, rising: bool, u: np.ndarray) -> Any:
     return forward(base._quantile(u if rising else 1 - u))
 
 
@@ -126,26 +150,11 @@ def _von_mises(source: Any, u: np.ndarray) -> np.ndarray:
     from scipy.stats import vonmises
 
     cdf = vonmises(source.concentration.item(), source.loc.item()).cdf
-    return _invert(cdf, -math.pi, math.pi, u + cdf(-math.pi))
+    return invert_cdf(cdf, -math.pi, math.pi, u + cdf(-math.pi))
 
 
-def _invert(cdf: Callable[..., np.ndarray], low: float, high: float, u: np.ndarray) -> np.ndarray:
-    """Bisect over the floats in their order, so 64 steps find a quantile of any size."""
-
-    def flip(bits: np.ndarray) -> np.ndarray:  # between a float's bits and its rank
-        return np.where(bits < 0, np.iinfo(np.int64).min - bits, bits)
-
-    ends = flip(np.clip([low, high], -1e300, 1e300).view(np.int64))
-    below, above = np.full(u.shape, ends[0]), np.full(u.shape, ends[1])
-    for _ in range(64):
-        middle = (below >> 1) + (above >> 1) + (below & above & 1)
-        short = cdf(flip(middle).view(np.float64)) < u
-        below, above = np.where(short, middle, below), np.where(short, above, middle)
-    return flip(above).view(np.float64)
-
-
-def _call(method: Callable[[torch.Tensor], torch.Tensor], x: np.ndarray) -> np.ndarray:
-    return as_floats(method(torch.from_numpy(np.array(x, dtype=np.float64)))).reshape(x.shape)
+def _density(source: td.Distribution, x: np.ndarray) -> np.ndarray:
+    return np.exp(call_on_array(source.log_prob, x))
 
 
 def _moment(source: td.Distribution, name: str) -> Any:
@@ -153,23 +162,3 @@ def _moment(source: td.Distribution, name: str) -> Any:
         return getattr(source, name)
     except NotImplementedError:
         return math.nan
-
-
-def _float64_copy(item: Any) -> Any:
-    """A copy with every tensor detached, in float64, on the host, and with no argument checks."""
-    if isinstance(item, torch.Tensor):
-        return (
-            item.detach()
-            .cpu()
-            .to(torch.float64 if item.is_floating_point() else item.dtype, copy=True)
-        )
-    if type(item) in (list, tuple):
-        return type(item)(map(_float64_copy, item))
-    if isinstance(item, weakref.ref):  # a transform's cached inverse
-        return None
-    if not isinstance(item, td.Distribution | td.Transform):
-        return item
-    copy = object.__new__(type(item))
-    vars(copy).update({name: _float64_copy(value) for name, value in vars(item).items()})
-    vars(copy)["_validate_args"] = False
-    return copy

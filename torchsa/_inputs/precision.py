@@ -31,7 +31,7 @@ def require_precision(
         return end - start < 0.9 * FEWEST_VALUES * np.maximum(spacing, smallest)
 
     collides = np.zeros(len(problem), dtype=bool)
-    for column in np.flatnonzero(~continuous & (low < high)):
+    for column in (~continuous & (low < high)).nonzero()[0].tolist():
         distribution = problem.distributions[column]
         if not isinstance(distribution, Stepped):
             collides[column] = max(-low[column], high[column]) > 2 / info.eps
@@ -54,7 +54,7 @@ def require_precision(
         "some of its values round to the same number": collides,
     }
     for fault, found in faults.items():
-        if found.any():
+        if np.count_nonzero(found):
             column = int(found.argmax())
             remedy = "Shift" if dtype == torch.float64 else "Pass dtype=torch.float64, or shift"
             raise ValueError(

@@ -56,9 +56,8 @@ class QuantileMap:
 
         self._families = [family.to(device) for family in families]
         self._location, self._scale = _shared(location, scale, torch.float64, device)
-        inner_low = np.where(discrete, -math.inf, _just_above(low, dtype))
-        inner_high = np.where(discrete, math.inf, -_just_above(-high, dtype))
-        self._low, self._high = _shared(inner_low, inner_high, dtype, device)
+        above = np.where(discrete, -math.inf, _just_above(np.array([low, -high]), dtype))
+        self._low, self._high = _shared(above[0], -above[1], dtype, device)
 
     def __call__(self, u: Tensor) -> Tensor:
         """Map float64 `u` of shape [..., k], strictly inside (0, 1). It may be overwritten."""
@@ -101,15 +100,15 @@ def _standard_values(u: Tensor, families: Sequence[_Family]) -> Tensor:
 def _just_above(bounds: np.ndarray, dtype: torch.dtype) -> np.ndarray:
     """The least values of `dtype` that exceed the bounds."""
     nearest = torch.from_numpy(bounds).to(dtype)
-    following = nearest.nextafter(nearest.new_tensor(math.inf)).double().numpy()
     rounded = nearest.double().numpy()
-    return np.where(rounded > bounds, rounded, following)
+    towards = torch.from_numpy(np.where(rounded > bounds, rounded, math.inf)).to(dtype)
+    return nearest.nextafter(towards).double().numpy()
 
 
 def _shared(
     first: np.ndarray, second: np.ndarray, dtype: torch.dtype, device: torch.device
 ) -> tuple[Any, Any]:
     """Two numbers if all columns agree, since that is faster than broadcasting; else tensors."""
-    if (first == first[0]).all() and (second == second[0]).all():
+    if not np.count_nonzero((first != first[0]) | (second != second[0])):
         return float(first[0]), float(second[0])
     return torch.from_numpy(first).to(device, dtype), torch.from_numpy(second).to(device, dtype)
