@@ -1,0 +1,114 @@
+"""Sobol' points by index, computed on any device from `SobolEngine`'s state."""
+
+import functools
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from torchsa._checks import warn
+from torchsa._sampling.pairing import WINDOW, paired_dimensions
+from torchsa._sampling.seeds import bit_stream
+
+BITS = SobolEngine.MAXBIT
+MAX_DIMENSIONS = SobolEngine.MAXDIM
+
+
+class SobolPoints:
+    """`matrices` samples of k columns each. Row i belongs to scramble i mod `replicates`."""
+
+    def __init__(
+        self,
+        k: int,
+        matrices: int,
+        seed: int,
+        *,
+        scramble: bool = True,
+        pairing: bool = True,
+        replicates: int = 1,
+    ) -> None:
+        if matrices * k > MAX_DIMENSIONS:
+            warn(
+                f"{k:,} factors need {matrices * k:,} Sobol' dimensions and there are "
+                f"{MAX_DIMENSIONS:,}: the rest are copies with their rows in another order."
+            )
+        self._shape = (matrices, k)
+        self._replicates = replicates
+        self._scrambled = scramble
+        dimensions = _paired(k, matrices) if pairing else np.arange(matrices * k)
+        states = [
+            engine_state(int(dimensions.max()) + 1, seed if scramble else None, replicate)
+            for replicate in range(replicates)
+        ]
+        directions = np.concatenate([numbers[dimensions] for numbers, _ in states]).T
+        shift = np.concatenate([shift[dimensions] for _, shift in states])
+        # Bit j of an index flips bits j and j - 1 of its Gray code.
+        steps = directions.copy(order="C")
+        steps[1:] ^= directions[:-1]
+        self._steps, self._shift = torch.from_numpy(steps), torch.from_numpy(shift)
+
+    def draw(self, start: int, stop: int, device: torch.device) -> Tensor:
+        """Rows `start` to `stop` as float64 `[rows, matrices, k]`, strictly inside (0, 1)."""
+        first, skipped = divmod(start, self._replicates)
+        last = -(-stop // self._replicates)
+        if not self._scrambled:
+            first, last = first + 1, last + 1  # the origin has no finite quantiles
+        if device.type != "meta":
+            self._steps, self._shift = self._steps.to(device), self._shift.to(device)
+        integers = points_by_index(self._steps.to(device), self._shift.to(device), first, last)
+        rows = integers.view(-1, *self._shape)[skipped : skipped + stop - start].double()
+        return (rows.add_(0.5) if self._scrambled else rows).mul_(2.0**-BITS)
+
+
+def points_by_index(steps: Tensor, shift: Tensor, start: int, stop: int) -> Tensor:
+    """Integer points `start` to `stop`: the shift, XORed with step j for each index bit j."""
+    points = shift.new_empty(stop - start, len(shift))
+    index = start
+    while index < stop:
+        # Indices that share their high bits are filled by doubling from the first.
+        run = points[index - start :][: index & -index or stop]
+        run[0] = functools.reduce(
+            torch.bitwise_xor, (steps[bit] for bit in range(BITS) if index >> bit & 1), shift
+        )
+        for bit in range((len(run) - 1).bit_length()):
+            half = run[2**bit : 2 ** (bit + 1)]
+            torch.bitwise_xor(run[: len(half)], steps[bit], out=half)
+        index += len(run)
+    return points
+
+
+def engine_state(count: int, seed: int | None, replicate: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Direction numbers `[count, BITS]` and shifts `[count]`; unscrambled without a seed."""
+    directions, shifts = [], []
+    for copy, first in enumerate(range(0, count, MAX_DIMENSIONS)):
+        engine = SobolEngine(
+            min(count - first, MAX_DIMENSIONS),
+            scramble=seed is not None,
+            seed=None if seed is None else engine_seed(seed, replicate, copy),
+        )
+        numbers = engine.sobolstate.numpy().astype(np.int32)
+        directions.append(_reordered(numbers, copy) if copy else numbers)
+        shifts.append(engine.shift.numpy().astype(np.int32))
+    return np.concatenate(directions), np.concatenate(shifts)
+
+
+def engine_seed(seed: int, replicate: int, copy: int) -> int:
+    """A seed for torch's generator, which reads only 32 bits."""
+    return int(bit_stream(seed, replicate, copy).random_raw()) >> 32
+
+
+def _reordered(directions: np.ndarray, copy: int) -> np.ndarray:
+    """The same points in another order, with every power-of-two prefix kept as a set."""
+    mixed = directions.copy()
+    for bit, mask in enumerate(bit_stream(copy).random_raw(BITS).tolist()):
+        for lower in range(bit):
+            if mask >> lower & 1:
+                mixed[:, bit] ^= directions[:, lower]
+    return mixed
+
+
+@functools.lru_cache(maxsize=16)
+def _paired(k: int, matrices: int) -> np.ndarray:
+    directions, _ = engine_state(matrices * k + WINDOW, None)
+    return paired_dimensions(directions, k, matrices).ravel()
