@@ -1,0 +1,231 @@
+"""The batch loop: a design's blocks go through the model in calls of bounded size."""
+
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchsa._checks import MAX_BYTES, require_fits, warn, whole_number
+from torchsa._engine import shortcut
+from torchsa._engine.design import CHUNK_VALUES, Design
+from torchsa._engine.model import Model, activation_width, eval_mode, module_of, placement
+from torchsa._engine.options import RunOptions, check_option_names
+from torchsa._engine.outputs import as_outputs
+from torchsa._engine.progress import Progress
+from torchsa._engine.runs import WITNESS_BLOCKS, Batch, Runs
+
+CPU_CALL_VALUES = 2**21
+DEVICE_CALL_VALUES = 2**26
+
+
+class ModelRuns(Runs):
+    """Runs a model over a design. Use it in a `with` block, which starts with the witness rows."""
+
+    def __init__(
+        self,
+        model: Model,
+        design: Design,
+        options: RunOptions,
+        *,
+        log: bool = False,
+        differentiable: bool = False,
+    ) -> None:
+        check_option_names(options)
+        self._model, self._module = model, module_of(model)
+        device, self.input_dtype = placement(
+            self._module, options.get("device"), options.get("dtype")
+        )
+        on_invalid = options.get("on_invalid", "raise")
+        super().__init__(design, device, on_invalid, options.get("output_names"), log)
+        size = options.get("batch_size")
+        self._batch_size = None if size is None else whole_number("batch_size", size)
+        self._try_shortcut = not differentiable and shortcut.is_wanted(
+            options.get("shortcut"), self._module, design._layout, self.input_dtype
+        )
+        self._differentiable = differentiable
+        self._make_points = design._point_maker(device, self.input_dtype)
+        self._buffer = torch.empty(0, device=device, dtype=self.input_dtype)
+        self._repeats: list[tuple[int, Tensor]] = []
+        self.progress = Progress(options.get("progress"), design.evaluations)
+        self.one_call_per_batch = False
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            stack.enter_context(eval_mode(self._module))
+            stack.enter_context(torch.set_grad_enabled(self._differentiable))
+            stack.callback(self.progress.close)
+            began = time.perf_counter()
+            witness = self._run_witness(min(WITNESS_BLOCKS, self.design._blocks))
+            self.seconds_per_row = (time.perf_counter() - began) / len(witness)
+            self._meet(witness, self.input_dtype)
+            require_fits(
+                "One block of outputs",
+                8 * self.design._layout.rows * self.outputs,
+                "Return fewer outputs, or group the factors.",
+            )
+            self.shortcut = self._try_shortcut and self._shortcut_agrees()
+            self.call_rows = self._rows_per_call()
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def batches(self, start: int = 0, stop: int | None = None) -> Iterator[Batch]:
+        stop = self.design._blocks if stop is None else stop
+        while start < stop:
+            end = min(start + self.batch_blocks, stop)
+            y = self._evaluate(self._make_points(start, end), start)
+            if start < len(self.witness):
+                firsts = y[:: self.design._layout.rows][: len(self.witness) - start]
+                self._repeats.append((start, firsts.detach().clone()))
+            yield self._screen(start, y)
+            start = end
+
+    @property
+    def batch_blocks(self) -> int:
+        """Blocks per batch. Points and sums are made for several small calls at once."""
+        layout = self.design._layout
+        per_call = max(self.call_rows // layout.rows, 1)
+        per_block = max(layout.rows * self.outputs, layout.matrices * len(self.design.problem))
+        calls = 1 if self.one_call_per_batch else CHUNK_VALUES // (per_call * per_block)
+        return per_call * _power_of_two_within(calls)
+
+    def check(self) -> None:
+        super().check()
+        repeats, self._repeats = self._repeats, []
+        if any(self._differs(y, self.witness[start : start + len(y)]) for start, y in repeats):
+            self._report_noise()
+
+    def matches(self, witness: Tensor) -> bool:
+        """Whether this is the model that gave `witness`, as far as its own noise lets one tell."""
+        if witness.shape[1:] != self.witness.shape[1:]:
+            return False
+        rows = min(len(witness), len(self.witness))
+        theirs, ours = witness[:rows].to(self.device), self.witness[:rows]
+        if not self._differs(theirs, ours):
+            return True
+        again = self._flattened(self._run_witness(rows))
+        if self._differs(again, ours):
+            self._report_noise()
+        return not self._differs(theirs, ours, 5 * (again - ours).abs().nan_to_num(0, 0).amax(0))
+
+    def _report_noise(self) -> None:
+        if not self.noisy:
+            self.noisy = True
+            warn(
+                "The model gave other outputs for the same rows. Such noise inflates total "
+                "indices: fix the model's seed, put its network in eval mode, and make sure "
+                "that no row's output depends on the other rows in the call."
+            )
+
+    def _differs(self, y: Tensor, reference: Tensor, allowance: Tensor | float = 0.0) -> bool:
+        """Whether two sets of outputs differ by more than kernels of two batch sizes would."""
+        if y.is_meta:
+            return False
+        spread = (self.witness - self.shift).abs().nan_to_num(0, 0).amax(0)
+        round_off = 16 * self.precision * (reference.abs() + spread + self.log)
+        return bool(((y - reference).abs() > 1e-3 * spread + round_off + allowance).any())
+
+    def _run_witness(self, blocks: int) -> Tensor:
+        x = self.design._rows(self._make_points(0, blocks), 0, range(1))
+        parts = x.split(self._batch_size or blocks)
+        return torch.cat([as_outputs(self._model(part), len(part)) for part in parts])
+
+    def _shortcut_agrees(self) -> bool:
+        points = self._make_points(0, 1)
+        rows = range(self.design._layout.rows)[: min(16, self._batch_size or 16)]
+        try:
+            y = shortcut.run(self._model, self.design._layout, points, rows)
+        except Exception:  # the model has just run on plain rows, so the lazy ones are the cause
+            return False
+        if y is None:
+            return False
+        lazy = self._checked(y, len(rows)).clone()
+        plain = self._checked(self._model(self.design._rows(points, 0, rows)), len(rows))
+        return lazy.is_meta or (bool(lazy.isfinite().all()) and not self._differs(lazy, plain))
+
+    def _rows_per_call(self) -> int:
+        k, block = len(self.design.problem), self.design._layout.rows
+        width = max(self.outputs, activation_width(self._module, k), 1 if self.shortcut else k)
+        if self._batch_size is not None:
+            rows = min(self._batch_size, self.design.evaluations)
+            require_fits(
+                f"A call of {rows:,} rows",
+                rows * k * self.input_dtype.itemsize * self._buffer.is_cpu,
+                "Lower batch_size.",
+            )
+            return self._batch_size
+        rows = max(_call_values(self._buffer.device) // width, 1)
+        if rows < block or rows >= self.design.evaluations:
+            return rows
+        return block * _power_of_two_within(rows // block)  # so that calls align with segments
+
+    def _evaluate(self, points: Tensor, first_block: int) -> Tensor:
+        """The outputs `[rows, outputs]` of whole blocks, over as many calls as it takes."""
+        block = range(self.design._layout.rows)
+        total, done = len(points) * len(block), 0
+        y: Tensor | None = None
+        while done < total:
+            index, row = divmod(done, len(block))
+            rows = block[row : row + self.call_rows]
+            part = points[index : index + (self.call_rows // len(block) if rows == block else 1)]
+            try:
+                outputs = self._call(part, first_block + index, rows)
+            except torch.OutOfMemoryError:
+                if len(part) * len(rows) == 1:
+                    raise
+                self.call_rows = len(part) * len(rows) // 2
+                self._buffer = self._buffer.new_empty(0)
+                continue
+            self.progress.advance(len(outputs))
+            if len(outputs) == total:
+                return outputs
+            y = outputs.new_empty(total, self.outputs) if y is None else y
+            y[done : done + len(outputs)] = outputs
+            done += len(outputs)
+        assert y is not None
+        return y
+
+    def _call(self, points: Tensor, first_block: int, rows: range) -> Tensor:
+        count, k = len(points) * len(rows), points.shape[-1]
+        if self.shortcut:
+            y = shortcut.run(self._model, self.design._layout, points, rows)
+            if y is None:
+                self.shortcut = False
+                self.call_rows = min(self.call_rows, self._rows_per_call())
+                return self._call(points, first_block, rows)
+            return self._checked(y, count)
+        if self._differentiable or len(self._buffer) < count * k:  # autograd keeps its inputs
+            self._buffer = self._buffer.new_empty(count * k)
+        x = self._buffer[: count * k].view(len(points), len(rows), k)
+        self.design._expand(points, first_block, rows, x)
+        return self._checked(self._model(x.view(count, k)), count)
+
+    def _checked(self, value: object, rows: int) -> Tensor:
+        y = as_outputs(value, rows)
+        if y.shape[1:] != self.output_shape:
+            raise ValueError(
+                f"The model's output has shape {list(y.shape[1:])} per row in one call and "
+                f"{list(self.output_shape)} in another. Return [rows, ...] with the same trailing "
+                "shape for any number of rows; a bare squeeze() breaks that."
+            )
+        return self._flattened(y if self._differentiable else y.detach())
+
+    def _describe_row(self, index: int, dtype: torch.dtype = torch.float64) -> str:
+        return super()._describe_row(index, self.input_dtype)
+
+
+def _call_values(device: torch.device) -> int:
+    """How many values a call may span: what the CPU's cache or a share of a GPU's memory holds."""
+    if device.type == "cuda":
+        free_bytes, _ = torch.cuda.mem_get_info(device)
+        return min(free_bytes // 64, MAX_BYTES // 8)
+    return CPU_CALL_VALUES if device.type == "cpu" else DEVICE_CALL_VALUES
+
+
+def _power_of_two_within(count: int) -> int:
+    return 1 << max(count.bit_length() - 1, 0)

@@ -1,0 +1,61 @@
+"""Turning whatever a model returns into a real tensor with one row per run."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_outputs(value: Any, rows: int, source: str = "The model's output") -> Tensor:
+    """`value` as a tensor `[rows, *output_shape]`, or an error that says what to give instead."""
+    wanted = f"one tensor or array of shape [{rows}, ...], a row for each row of inputs"
+    if value is None or isinstance(value, tuple | Mapping):
+        raise ValueError(
+            f"{source} is a {type(value).__name__}; return {wanted}. "
+            "Pick one part, or join the parts with torch.stack(parts, dim=1)."
+        )
+    if isinstance(value, list) and value and all(isinstance(row, Tensor) for row in value):
+        value = torch.stack(value)
+    if not isinstance(value, Tensor):
+        value = _from_array(
+            value, f"{source} does not hold numbers in equal rows; return {wanted}."
+        )
+    if value.is_complex():
+        raise ValueError(
+            f"{source} is complex; return its abs(), or torch.view_as_real(y) for both parts."
+        )
+    if value.ndim == 0 or len(value) != rows or value.numel() == 0:
+        raise ValueError(
+            f"{source} has shape {list(value.shape)} for {rows:,} rows of inputs; "
+            f"it must be {wanted}."
+        )
+    return value
+
+
+def _from_array(value: Any, complaint: str) -> Tensor:
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" or array.dtype == np.longdouble:
+            array = array.astype(np.float64)  # None becomes NaN: a failed run
+        if np.ma.is_masked(value):
+            array = np.where(value.mask, np.nan, array)
+        if not (array.flags.writeable and array.dtype.isnative) or min(array.strides or [0]) < 0:
+            array = array.astype(array.dtype.newbyteorder("="), order="C")
+        return torch.from_numpy(array)
+    except (TypeError, ValueError) as error:
+        raise ValueError(complaint) from error
+
+
+def relative_precision(outputs: Tensor, input_dtype: torch.dtype | None = None) -> float:
+    """The size of the outputs' round-off, relative to their own size."""
+    if not outputs.is_floating_point():
+        return torch.finfo(torch.float64).eps
+    precision = torch.finfo(outputs.dtype).eps
+    if input_dtype is not None and not outputs.is_meta:
+        # Computed in the inputs' dtype and only widened afterwards.
+        finite = outputs.nan_to_num(0, 0, 0)
+        if bool((finite.to(input_dtype) == finite).all()):
+            return max(precision, torch.finfo(input_dtype).eps)
+    return precision

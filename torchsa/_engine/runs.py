@@ -1,0 +1,185 @@
+"""A design's outputs as a stream of batches, screened for values that are not finite."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsa._checks import one_of, require_fits
+from torchsa._engine.design import CHUNK_VALUES, Design
+from torchsa._engine.options import OnInvalid, float64_device
+from torchsa._engine.outputs import as_outputs, relative_precision
+
+WITNESS_BLOCKS = 8
+FEW_OUTPUTS = 16
+
+
+@dataclass
+class Batch:
+    """Outputs `[blocks, rows, outputs]` from block `start` on, valid until the next batch.
+
+    A block that is not `valid` holds the runs' shift in every row.
+    """
+
+    start: int
+    y: Tensor
+    valid: Tensor | None = None
+
+    @cached_property
+    def peak(self) -> Tensor:
+        """Each output's largest magnitude."""
+        rows = self.y.detach().flatten(0, 1)
+        return torch.maximum(rows.amax(0), -rows.amin(0))
+
+
+class Runs(ABC):
+    """Outputs by block, from a model or from storage.
+
+    The `witness` is the first row of the first few blocks. It tells the outputs' shape before
+    anything large is made, gives a `shift` near their mean, and identifies the model.
+    """
+
+    shortcut = False
+    noisy = False
+
+    def __init__(
+        self,
+        design: Design,
+        device: torch.device,
+        on_invalid: OnInvalid,
+        output_names: Sequence[str] | None,
+        log: bool,
+    ) -> None:
+        self.design = design
+        self.device = float64_device(device)
+        self.on_invalid = one_of("on_invalid", on_invalid, ("raise", "drop"))
+        self.output_names = output_names
+        self.log = log
+        self.forget_failures()
+
+    @abstractmethod
+    def batches(self, start: int = 0, stop: int | None = None) -> Iterator[Batch]:
+        """Blocks `start` to `stop`, in order. Call `check` afterwards."""
+
+    def collect(self, remedy: str = "Lower n.") -> Batch:
+        """All outputs at once, as float64, for methods that cannot stream."""
+        shape = (self.design._blocks, self.design._layout.rows, self.outputs)
+        require_fits("Keeping the outputs", 8 * math.prod(shape), remedy)
+        y = torch.empty(shape, dtype=torch.float64, device=self.device)
+        valid = torch.ones(len(y), dtype=torch.bool, device=self.device)
+        for batch in self.batches():
+            place = slice(batch.start, batch.start + len(batch.y))
+            y[place] = batch.y
+            if batch.valid is not None:
+                valid[place] = batch.valid
+        self.check()
+        return Batch(0, y, valid)
+
+    def forget_failures(self) -> None:
+        """Start the count of failed runs again, before a second pass."""
+        self._invalid: tuple[Tensor, Tensor] | None = None  # how many rows, and the first
+        self._screened = 0
+
+    def check(self) -> None:
+        """Raise if a run has failed and may not be dropped. This waits for the device."""
+        if self.on_invalid == "drop" or self._invalid is None or self.device.type == "meta":
+            return
+        count, first = map(int, self._invalid)
+        if count:
+            fault = "NaN or infinite" + (", or not positive as a logarithm needs" * self.log)
+            so_far = "" if self._screened == self.design.evaluations else " so far"
+            raise ValueError(
+                f"{count:,} of {self._screened:,} runs{so_far} gave an output that is {fault}. "
+                f"The first is row {first:,} (from 0) of the design: {self._describe_row(first)}. "
+                "Mend the model or narrow the factors, or pass on_invalid='drop' to leave out "
+                "the blocks of runs that hold them."
+            )
+
+    def _describe_row(self, index: int, dtype: torch.dtype = torch.float64) -> str:
+        block, row = divmod(index, self.design._layout.rows)
+        points = self.design._point_maker(self.device, dtype)(block, block + 1)
+        values = self.design._rows(points, block, range(row, row + 1))[0].tolist()
+        named = [
+            f"{name}={x:.9g}" for name, x in zip(self.design.problem.names, values, strict=True)
+        ]
+        return ", ".join(named[:20]) + (", ..." if len(named) > 20 else "")
+
+    def _meet(self, witness: Tensor, input_dtype: torch.dtype | None = None) -> None:
+        """Learn the outputs' shape, precision and whereabouts from the witness rows."""
+        self.output_shape = tuple(witness.shape[1:])
+        self.outputs = math.prod(self.output_shape)
+        self.precision = relative_precision(witness.to(self.device), input_dtype)
+        self.output_names = _checked_names(self.output_names, self.output_shape)
+        self.dtype = torch.float64
+        self.witness = self._flattened(witness).detach().clone()
+        finite = torch.where(self.witness.isfinite(), self.witness, math.nan)
+        middle = finite.nanmedian(0).values
+        self.shift = middle.nan_to_num(0)
+        # With many outputs the products are the cost, and shifted float32 loses nothing.
+        is_narrow = witness.is_floating_point() and witness.dtype != torch.float64
+        if is_narrow and self.outputs > FEW_OUTPUTS and not self.log:
+            self.dtype = torch.float32 if middle.is_meta or middle.isfinite().all() else self.dtype
+
+    def _flattened(self, y: Tensor) -> Tensor:
+        y = y.to(self.device).to(self.dtype).reshape(len(y), self.outputs)
+        return y.log() if self.log else y
+
+    def _screen(self, start: int, y: Tensor) -> Batch:
+        batch = Batch(start, y.reshape(-1, self.design._layout.rows, self.outputs))
+        self._screened += len(y)
+        # Looking at a value costs nothing on the CPU; elsewhere it would stall the device.
+        if y.is_cpu and batch.peak.isfinite().all():
+            return batch
+        failed = ~batch.y.isfinite().all(2)
+        index = torch.arange(len(y), device=y.device) + start * self.design._layout.rows
+        count, first = failed.sum(), index.masked_fill(~failed.flatten(), 2**62).min()
+        if self._invalid is not None:
+            count, first = count + self._invalid[0], first.minimum(self._invalid[1])
+        self._invalid = count, first
+        valid = ~failed.any(1)
+        return Batch(start, batch.y.where(valid[:, None, None], self.shift.to(y.dtype)), valid)
+
+
+class StoredRuns(Runs):
+    """Outputs that the user already has, in the design's row order."""
+
+    def __init__(
+        self,
+        design: Design,
+        y: Any,
+        on_invalid: OnInvalid = "raise",
+        output_names: Sequence[str] | None = None,
+        log: bool = False,
+    ) -> None:
+        self._y = as_outputs(
+            list(y) if isinstance(y, tuple) else y, design.evaluations, "y"
+        ).detach()
+        if output_names is None and hasattr(y, "columns"):
+            output_names = [str(column) for column in y.columns]
+        super().__init__(design, self._y.device, on_invalid, output_names, log)
+        self._meet(self._y[:: design._layout.rows][:WITNESS_BLOCKS], torch.float32)
+
+    def batches(self, start: int = 0, stop: int | None = None) -> Iterator[Batch]:
+        rows = self.design._layout.rows
+        stop = self.design._blocks if stop is None else stop
+        step = max(CHUNK_VALUES // (rows * self.outputs), 1)
+        for first in range(start, stop, step):
+            y = self._y[first * rows : min(first + step, stop) * rows]
+            yield self._screen(first, self._flattened(y))
+
+
+def _checked_names(names: Sequence[str] | None, shape: tuple[int, ...]) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    names = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if len(names) != math.prod(shape) or len(set(names)) < len(names):
+        raise ValueError(
+            f"output_names must be {math.prod(shape):,} different names, one for each output of "
+            f"shape {list(shape)}; it has {len(set(names)):,}."
+        )
+    return names

@@ -1,0 +1,202 @@
+"""The first-layer shortcut.
+
+A mixed row differs from its base row in one group, so a linear layer's output for it is the
+base row's output plus that group's change. `LazyRows` stands in for a batch: it carries the few
+sample matrices through per-column maps and answers the first linear layer. Anything else makes
+it escape, and the engine then discards the call and goes on with plain rows.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from torchsa._engine.mixed_linear import mixed_linear
+from torchsa._engine.model import Model
+from torchsa._sampling.layout import Layout
+
+_METADATA = """
+    shape dtype device ndim dim size len numel layout is_cuda is_cpu is_meta is_nested is_sparse
+    is_floating_point is_complex requires_grad grad_fn
+""".split()
+_ELEMENTWISE = """
+    add sub mul div truediv true_divide radd rsub rmul rdiv rtruediv iadd isub imul idiv itruediv
+    subtract multiply divide pow rpow ipow neg abs square sqrt rsqrt reciprocal exp expm1 log
+    log1p log2 log10 logit sin cos tanh asinh sigmoid relu gelu silu softplus clamp clip
+    clamp_min clamp_max minimum maximum to float double type_as contiguous clone detach
+""".split()
+
+
+def is_wanted(
+    option: bool | None, module: nn.Module | None, layout: Layout, dtype: torch.dtype
+) -> bool:
+    """Whether to try the shortcut: by default for modules, and never where it cannot apply."""
+    if option not in (None, True, False):
+        raise ValueError(f"shortcut must be True, False or None, not {option!r}.")
+    has_steps = (
+        layout.rows > len(layout.parts) and layout.width == layout.groups and not layout.stairs
+    )
+    is_compiled = module is not None and any(
+        isinstance(part, torch.jit.ScriptModule)
+        or hasattr(part, "_orig_mod")
+        or getattr(part, "_compiled_call_impl", None)
+        for part in module.modules()
+    )
+    wanted = module is not None if option is None else option
+    return wanted and has_steps and dtype.itemsize >= 4 and not is_compiled
+
+
+def run(model: Model, layout: Layout, points: Tensor, rows: range) -> Any:
+    """The model's output for these rows of each block, or None if the shortcut does not serve."""
+    call = _Call(layout, rows, len(points))
+    output = model(LazyRows.of(call, points.flatten(0, 1).clone(), layout.owner(points.device)))
+    return (
+        output if call.answered and not call.escaped and not isinstance(output, LazyRows) else None
+    )
+
+
+@dataclass
+class _Call:
+    layout: Layout
+    rows: range
+    blocks: int
+    answered: bool = False
+    escaped: bool = False
+
+
+class LazyRows(Tensor):
+    """A batch `[rows, columns]`, held as `[blocks * matrices, columns]` and each column's group."""
+
+    _call: _Call
+    _base_rows: Tensor
+    _owner: Tensor
+
+    @classmethod
+    def of(cls, call: _Call, base_rows: Tensor, owner: Tensor) -> "LazyRows":
+        # Code that reads the storage behind our back sees NaN, which the engine's check catches.
+        storage = base_rows.new_full((1, 1), torch.nan)
+        lazy = storage.expand(call.blocks * len(call.rows), len(owner)).as_subclass(cls)
+        lazy._call, lazy._base_rows, lazy._owner = call, base_rows, owner
+        return lazy
+
+    @classmethod
+    def __torch_function__(
+        cls, func: Callable[..., Any], types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        kwargs, name = kwargs or {}, _name_of(func)
+        with torch._C.DisableTorchFunctionSubclass():
+            if name in _METADATA:
+                return func(*args, **kwargs)
+            answer = None if "out" in kwargs else _answer(name, func, args, kwargs)
+            if answer is None:
+                return func(*_replaced(args, _escape), **_replaced(kwargs, _escape))
+            return answer
+
+    def _points(self) -> Tensor:
+        return self._base_rows.unflatten(0, (self._call.blocks, -1))
+
+
+def _answer(
+    name: str, func: Callable[..., Any], args: tuple[Any, ...], kwargs: Any
+) -> Tensor | None:
+    """The outcome of an operation that needs no plain rows, else None."""
+    if name in ("cat", "concat", "hstack") and args:
+        return _joined(args[0], 1 if name == "hstack" else [*args[1:], *kwargs.values(), 0][0])
+    operands = [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
+    lazies = [value for value in operands if isinstance(value, LazyRows)]
+    if not lazies:
+        return None
+    x, is_first = lazies[0], bool(args) and args[0] is lazies[0]
+    if name in ("linear", "matmul", "mm") and is_first and len(lazies) == 1 and len(operands) > 1:
+        return _linear(x, name, *args[1:], **kwargs)
+    if name in ("view", "reshape", "flatten") and is_first and len(operands) == 1:
+        same = func(x.new_empty((), device="meta").expand(x.shape), *args[1:], **kwargs)
+        return x if (same.shape, same.dtype) == (x.shape, x.dtype) else None
+    if name == "getitem" and is_first:
+        return _columns(x, args[1])
+    if name in ("dropout", "batch_norm") and is_first:
+        is_per_column = kwargs.get("training") is False
+    else:
+        # Another tensor must be the same in every row, and lazy ones must have the same columns.
+        is_per_column = name in _ELEMENTWISE and all(
+            value._owner is x._owner and value._call is x._call
+            if isinstance(value, LazyRows)
+            else value.shape in ((), (1,), (1, 1), x.shape[1:], (1, *x.shape[1:]))
+            for value in operands
+        )
+        is_per_column &= is_first or (name not in ("to", "type_as") and not _is_in_place(func))
+    if not is_per_column:
+        return None
+    mapped = func(*_replaced(args, _base_rows), **_replaced(kwargs, _base_rows))
+    if not isinstance(mapped, Tensor) or not mapped.is_floating_point():
+        return None
+    return x if mapped is x._base_rows else LazyRows.of(x._call, mapped, x._owner.to(mapped.device))
+
+
+def _linear(
+    x: LazyRows, name: str, weight: Any = None, bias: Any = None, **other: Any
+) -> Tensor | None:
+    is_plain = type(weight) in (Tensor, nn.Parameter) and weight.layout == torch.strided
+    if other or not is_plain or weight.ndim != 2 or weight.dtype.itemsize < 4:
+        return None
+    if torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(x.device.type):
+        return None
+    call, weight = x._call, weight if name == "linear" else weight.T
+    call.answered = True
+    points = x._points()
+    at_base = functional.linear(points, weight, bias)
+    return mixed_linear(call.layout, call.rows, points, x._owner, at_base, weight, bias)
+
+
+def _columns(x: LazyRows, key: Any) -> LazyRows | None:
+    if not isinstance(key, tuple) or len(key) != 2 or any(isinstance(k, LazyRows) for k in key):
+        return None
+    if not (key[0] is Ellipsis or (isinstance(key[0], slice) and key[0] == slice(None))):
+        return None
+    owner = x._owner[key[1]]
+    return LazyRows.of(x._call, x._base_rows[:, key[1]], owner) if owner.ndim == 1 else None
+
+
+def _joined(parts: Any, dim: Any) -> LazyRows | None:
+    if dim not in (1, -1) or not all(isinstance(part, LazyRows) for part in parts):
+        return None
+    if any(part._call is not parts[0]._call for part in parts):
+        return None
+    base_rows = torch.cat([part._base_rows for part in parts], 1)
+    return LazyRows.of(parts[0]._call, base_rows, torch.cat([part._owner for part in parts]))
+
+
+def _escape(x: LazyRows) -> Tensor:
+    call = x._call
+    call.escaped = True
+    rows = x._base_rows.new_empty(call.blocks, len(call.rows), len(x._owner))
+    call.layout.expand(x._points(), call.rows, rows, x._owner)
+    return rows.flatten(0, 1)
+
+
+def _base_rows(x: LazyRows) -> Tensor:
+    return x._base_rows
+
+
+def _replaced(value: Any, replace: Callable[[LazyRows], Tensor]) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(_replaced(item, replace) for item in value)
+    if type(value) is dict:
+        return {key: _replaced(item, replace) for key, item in value.items()}
+    return replace(value) if isinstance(value, LazyRows) else value
+
+
+def _name_of(func: Callable[..., Any]) -> str:
+    """One name for an operation's function, method, operator, in-place and ATen forms."""
+    name = getattr(func, "__name__", "")
+    if name == "__get__":
+        name = getattr(getattr(func, "__self__", None), "__name__", "")
+    return name.partition(".")[0].strip("_")
+
+
+def _is_in_place(func: Callable[..., Any]) -> bool:
+    name = getattr(func, "__name__", "").partition(".")[0]
+    return name.startswith("__i") or (name.endswith("_") and not name.endswith("__"))

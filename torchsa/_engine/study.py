@@ -1,0 +1,202 @@
+"""A study that can grow, be saved, be resumed and be shared among ranks."""
+
+import hashlib
+import json
+import time
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from torchsa._checks import warn
+from torchsa._engine.model_runs import ModelRuns
+from torchsa._engine.sums import Reducer, Sums
+from torchsa._engine.team import Team
+from torchsa._io.checkpoint import Snapshot, write_checkpoint
+
+POLL_SECONDS = 1.0
+SLOW_ROW_SECONDS = 0.005
+
+
+class Study:
+    """Fills `sums` up to the design's n. `extras` are tensors that are saved along with them."""
+
+    def __init__(
+        self,
+        runs: ModelRuns,
+        reducer: Reducer,
+        replicates: int | None,
+        team: Team,
+        path: Path | None,
+        save_seconds: float,
+    ) -> None:
+        self._runs, self._team, self._path, self._save_seconds = runs, team, path, save_seconds
+        self.sums = Sums(reducer, runs.shift, runs.design._layout.rows, runs.design.n, replicates)
+        self.extras: dict[str, Tensor] = {}
+        self._saved = (0, 0)
+        self._saved_at = time.monotonic()
+        self._saving_fails = False
+        runs.progress.visible &= team.rank == 0
+        if path is not None:
+            # What a batch has done is lost with it, so keep it well inside the saving interval.
+            runs.one_call_per_batch = True
+            if runs.seconds_per_row > SLOW_ROW_SECONDS:
+                rows = int(max(save_seconds, POLL_SECONDS) / runs.seconds_per_row)
+                runs.call_rows = min(runs.call_rows, max(rows, runs.design._layout.rows))
+
+    def restore(self, snapshot: Snapshot, source: str) -> None:
+        """Go on from `snapshot`, if it is this study's."""
+        runs, sums, header = self._runs, self.sums, snapshot.header
+        remedy = "It has been left untouched: repeat the call that made it, or start a new study."
+        for name, value in self._identity.items():
+            if (stored := header["identity"].get(name)) != value:
+                found = (
+                    "another problem" if name == "problem" else f"{name}={stored!r}, not {value!r}"
+                )
+                raise ValueError(f"{source} is for {found}. {remedy}")
+        if header["n"] > runs.design.n:
+            raise ValueError(
+                f"{source} is for n={header['n']}, and a study cannot shrink. {remedy}"
+            )
+        tensors = {
+            name: value.to(runs.device, copy=True) for name, value in snapshot.tensors.items()
+        }
+        if header["output_shape"] != list(runs.output_shape) or not runs.matches(
+            tensors["witness"]
+        ):
+            raise ValueError(
+                f"{source} is for another model: the same rows gave other outputs. {remedy}"
+            )
+        runs.shift = sums.shift = tensors["shift"]
+        sums.counts, sums.scale = tensors["counts"], tensors["scale"]
+        sums.terms = {name: tensors[f"sum/{name}"] for name in sums.terms}
+        sums.done, sums.length = header["done"], header["segment_length"]
+        self.extras = {
+            name.removeprefix("extra/"): value
+            for name, value in tensors.items()
+            if name.startswith("extra/")
+        }
+        self._saved = (sums.done, len(self.extras))
+
+    def agree(self, plan: object) -> None:
+        """Make sure that every rank has the first rank's study and `plan`, and take its shift."""
+        if self._team.size == 1:
+            return
+        snapshot, first_plan = self._team.leaders(
+            (self.snapshot() if self._team.rank == 0 else None, plan)
+        )
+        with self._team.together():
+            if plan != first_plan:
+                raise ValueError("Every rank must pass the same n, tol, budget and checkpoint.")
+            if self._team.rank > 0 and snapshot is not None:
+                self.restore(snapshot, "Rank 0's study")
+
+    def snapshot(self) -> Snapshot:
+        runs, sums = self._runs, self.sums
+        header = {
+            "identity": self._identity,
+            "n": runs.design.n,
+            "done": sums.done,
+            "segment_length": sums.length,
+            "output_shape": list(runs.output_shape),
+        }
+        tensors = {
+            "witness": runs.witness,
+            "shift": sums.shift,
+            "counts": sums.counts,
+            "scale": sums.scale,
+        }
+        tensors |= {f"sum/{name}": term for name, term in sums.terms.items()}
+        tensors |= {f"extra/{name}": value for name, value in self.extras.items()}
+        return Snapshot(header, tensors)
+
+    def run(self) -> None:
+        """Run the blocks that are still missing. However it ends, what is done gets saved."""
+        design = self._runs.design
+        self.sums.grow(design.n)
+        self._runs.progress.restart(self.sums.done * design._layout.rows, design.evaluations)
+        try:
+            self._run_shared() if self._team.size > 1 else self._run_alone()
+        except BaseException:
+            self._write()
+            raise
+
+    def save(self) -> None:
+        with self._team.together():
+            self._write()
+
+    def _run_alone(self) -> None:
+        checked_at = time.monotonic()
+        for batch in self._runs.batches(self.sums.done):
+            # Failed runs must not get into a checkpoint; without one, spare the device the wait.
+            if self._path or time.monotonic() - checked_at > POLL_SECONDS:
+                self._runs.check()
+                checked_at = time.monotonic()
+            self.sums.add(batch)
+            if self._is_save_due():
+                self._write()
+        self._runs.check()
+
+    def _run_shared(self) -> None:
+        """Rounds of about a second, in which each rank adds a slice of blocks to its own sums."""
+        runs, team, n = self._runs, self._team, self._runs.design.n
+        own = self.sums.copy(emptied=team.rank > 0)
+        share, done = team.leaders(runs.batch_blocks), self.sums.done
+        while done < n:
+            share = min(share, -(-(n - done) // team.size))
+            before, began = own.copy() if self._path else None, time.monotonic()
+            try:
+                with team.together():
+                    start = min(done + team.rank * share, n)
+                    for batch in runs.batches(start, min(start + share, n)):
+                        own.add(batch)
+                        team.check_interrupt()
+                    runs.check()
+            except BaseException:
+                if before is not None and team.in_step:
+                    self._pool(before, done)
+                raise
+            done = min(done + team.size * share, n)
+            runs.progress.restart(done * runs.design._layout.rows, runs.design.evaluations)
+            seconds, is_due = team.leaders((time.monotonic() - began, self._is_save_due()))
+            share *= 4 if seconds < POLL_SECONDS / 8 else 2 if seconds < POLL_SECONDS else 1
+            if is_due or done == n:
+                self._pool(own, done)
+            if is_due:
+                self.save()
+
+    def _pool(self, own: Sums, done: int) -> None:
+        self.sums = self._team.total(own)
+        self.sums.done = done
+
+    def _is_save_due(self) -> bool:
+        return self._path is not None and time.monotonic() - self._saved_at >= self._save_seconds
+
+    def _write(self) -> None:
+        progress = (self.sums.done, len(self.extras))
+        if self._path is None or self._team.rank > 0 or progress == self._saved:
+            return
+        try:
+            write_checkpoint(self._path, self.snapshot())
+        except OSError as error:  # stopping now would lose more than going on
+            if not self._saving_fails:
+                self._saving_fails = True
+                warn(
+                    f"Cannot save the checkpoint ({error}). The study goes on, and the last saved "
+                    "state stands."
+                )
+        else:
+            self._saved, self._saving_fails = progress, False
+        self._saved_at = time.monotonic()
+
+    @cached_property
+    def _identity(self) -> dict[str, Any]:
+        design = self._runs.design
+        problem = json.dumps(design.problem._record(), sort_keys=True)
+        return {
+            "problem": hashlib.sha256(problem.encode()).hexdigest(),
+            "seed": design.seed,
+            "dtype": str(self._runs.input_dtype),
+            **design._settings(),
+        }

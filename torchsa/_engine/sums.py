@@ -1,0 +1,159 @@
+"""Sums per segment of blocks: the whole state of a streamed study."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchsa._checks import require_fits
+from torchsa._engine.runs import Batch, Runs
+from torchsa._results.intervals import Segments
+
+MOST_SEGMENTS, FEWEST_SEGMENTS = 64, 16
+COMFORTABLE_BYTES = 2**27
+
+# From shifted, scaled outputs [segments, blocks, rows, outputs], which it may overwrite, to named
+# sums over the blocks, [segments, ..., outputs]. A name is a product, such as "a" or "a*b", and a
+# block of zeros adds nothing to any.
+Reducer = Callable[[Tensor], dict[str, Tensor]]
+
+
+class Sums:
+    """Float64 sums of products of outputs, for each segment.
+
+    Outputs enter as (y - shift) / scale. A segment's scale is the power of two above its largest
+    output so far, so squares neither overflow nor vanish, and rescaling is exact. Segments are
+    `length` consecutive blocks, or with no length, block i belongs to segment i mod `segments`.
+    """
+
+    def __init__(
+        self, reducer: Reducer, shift: Tensor, rows: int, blocks: int, replicates: int | None = None
+    ) -> None:
+        self._reducer, self.shift = reducer, shift
+        shapes = term_shapes(reducer, rows, len(shift))
+        segments = segment_count(shapes, replicates)
+        self.length = None if replicates else _segment_length(blocks, segments)
+        self.done = 0
+        self.counts = shift.new_zeros(segments)
+        self.scale = shift.new_full((segments, len(shift)), torch.finfo(torch.float64).tiny)
+        self.terms = {name: shift.new_zeros(segments, *shape) for name, shape in shapes.items()}
+
+    @classmethod
+    def of(cls, runs: Runs, reducer: Reducer, replicates: int | None = None) -> Self:
+        """The sums over all of `runs`."""
+        sums = cls(reducer, runs.shift, runs.design._layout.rows, runs.design._blocks, replicates)
+        for batch in runs.batches():
+            sums.add(batch)
+        runs.check()
+        return sums
+
+    def add(self, batch: Batch) -> None:
+        limits = torch.finfo(batch.y.dtype)
+        peak = torch.maximum(batch.peak.double(), self.shift.abs()).clamp(
+            limits.tiny, limits.max / 8
+        )
+        least_scale = peak.log2().ceil().exp2()
+        for offset, shape, segments in self._pieces(batch.start, len(batch.y)):
+            y = self._by_segment(batch.y, offset, shape)
+            scale = torch.maximum(self.scale[segments], least_scale)
+            inverse = scale.reciprocal()[:, None, None]
+            z = torch.addcmul((-self.shift * inverse).to(y.dtype), y, inverse.to(y.dtype))
+            terms = self._rescaled(segments, scale)
+            for name, value in self._reducer(z).items():
+                terms[name] += value
+            valid = None if batch.valid is None else self._by_segment(batch.valid, offset, shape)
+            counts = self.counts[segments] + (y.shape[1] if valid is None else valid.sum(1))
+            state = (segments, counts, scale, terms, batch.start + offset + math.prod(shape))
+            try:
+                self._commit(*state)
+            except KeyboardInterrupt:  # finish first, so that a checkpoint can be saved
+                self._commit(*state)
+                raise
+
+    def set_scale(self, scale: Tensor) -> None:
+        """Move to a larger scale, `[outputs]` or `[segments, outputs]`."""
+        self.terms = self._rescaled(slice(None), scale)
+        self.scale = scale.expand_as(self.scale).clone()
+
+    def grow(self, blocks: int) -> None:
+        """Make room for `blocks` blocks in all, by merging neighbouring segments."""
+        while self.length and self.length * len(self.counts) < blocks:
+            self.set_scale(self.scale.amax(0))
+            self.counts = _merged_pairs(self.counts)
+            self.terms = {name: _merged_pairs(term) for name, term in self.terms.items()}
+            self.length *= 2
+
+    def copy(self, *, emptied: bool = False) -> Self:
+        other = copy.copy(self)
+        duplicate = torch.zeros_like if emptied else torch.clone
+        other.counts, other.scale = duplicate(self.counts), self.scale.clone()
+        other.terms = {name: duplicate(term) for name, term in self.terms.items()}
+        return other
+
+    def segments(self) -> tuple[Segments, Tensor]:
+        """The sums ready for estimates, and the one scale per output that they then share."""
+        scale = self.scale.amax(0)
+        self.set_scale(scale)
+        return Segments(self.counts, self.terms, replicated=self.length is None), scale
+
+    def _pieces(self, start: int, count: int) -> Iterator[tuple[int, tuple[int, int], slice]]:
+        """Cut a range of blocks into rectangles: their offset, their shape and their segments."""
+        period, offset = self.length or len(self.counts), 0
+        while offset < count:
+            cycle, phase = divmod(start + offset, period)
+            width = min(period - phase, count - offset)
+            cycles = (count - offset) // period if width == period else 1
+            segments = slice(cycle, cycle + cycles) if self.length else slice(phase, phase + width)
+            yield offset, (cycles, width), segments
+            offset += cycles * width
+
+    def _by_segment(self, values: Tensor, offset: int, shape: tuple[int, int]) -> Tensor:
+        rectangle = values[offset : offset + math.prod(shape)].unflatten(0, shape)
+        return rectangle if self.length else rectangle.transpose(0, 1)
+
+    def _rescaled(self, segments: slice, scale: Tensor) -> dict[str, Tensor]:
+        ratio = self.scale[segments] / scale
+        return {
+            name: term[segments]
+            * ratio.view(len(ratio), *[1] * (term.ndim - 2), -1) ** (1 + name.count("*"))
+            for name, term in self.terms.items()
+        }
+
+    def _commit(
+        self, segments: slice, counts: Tensor, scale: Tensor, terms: dict[str, Tensor], done: int
+    ) -> None:
+        self.counts[segments], self.scale[segments], self.done = counts, scale, done
+        for name, term in terms.items():
+            self.terms[name][segments] = term
+
+
+def term_shapes(reducer: Reducer, rows: int, outputs: int) -> dict[str, torch.Size]:
+    """The shape of each sum in one segment, found without allocating any."""
+    nothing = torch.empty(0, 1, rows, outputs, device="cpu", dtype=torch.float64)
+    return {name: term.shape[1:] for name, term in reducer(nothing).items()}
+
+
+def segment_count(shapes: dict[str, torch.Size], replicates: int | None) -> int:
+    """How many segments to keep: fewer when each is large. Refuses sums past the limit."""
+    each = 8 * sum(math.prod(shape) for shape in shapes.values())
+    segments = replicates or MOST_SEGMENTS
+    while not replicates and segments > FEWEST_SEGMENTS and segments * each > COMFORTABLE_BYTES:
+        segments //= 2
+    require_fits(
+        "The study's sums",
+        segments * each,
+        "Group the factors, return fewer outputs, or ask for no indices of pairs.",
+    )
+    return segments
+
+
+def _segment_length(blocks: int, segments: int) -> int:
+    return 1 << (-(-blocks // segments) - 1).bit_length()
+
+
+def _merged_pairs(values: Tensor) -> Tensor:
+    merged = values[0::2] + values[1::2]
+    return torch.cat([merged, torch.zeros_like(merged)])

@@ -1,0 +1,83 @@
+"""Checkpoint files: safetensors, with a versioned JSON header and a checksum."""
+
+import hashlib
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.numpy
+import torch
+from torch import Tensor
+
+from torchsa._io.atomic import atomic_write
+
+FORMAT = "torchsa-checkpoint"
+VERSION = 1
+
+
+@dataclass
+class Snapshot:
+    """A study's state: what study it is and how far it got, and its float64 tensors."""
+
+    header: dict[str, Any]
+    tensors: dict[str, Tensor]
+
+
+def write_checkpoint(path: Path, snapshot: Snapshot) -> None:
+    arrays = {
+        name: value.contiguous().numpy(force=True) for name, value in snapshot.tensors.items()
+    }
+    header = json.dumps(snapshot.header)
+    metadata = {
+        "format": FORMAT,
+        "version": str(VERSION),
+        "study": header,
+        "sha256": _checksum(header, arrays),
+    }
+    with atomic_write(path) as file:
+        file.write(safetensors.numpy.save(arrays, metadata))
+
+
+def read_checkpoint(path: Path) -> Snapshot | None:
+    """The stored state, or None where a new checkpoint can be started."""
+    if not path.exists():
+        if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise ValueError(f"Cannot write checkpoint {path}: its folder is missing or read-only.")
+        return None
+    if not path.is_file():
+        raise ValueError(f"The checkpoint {path} must be a file, not a folder or a device.")
+    damaged = (
+        f"{path} is damaged or is not a torchsa checkpoint. It has been left untouched: restore "
+        "it from a copy, or give another path to start again."
+    )
+    try:
+        with safetensors.safe_open(path, "numpy") as file:
+            metadata = file.metadata() or {}
+            if metadata["format"] != FORMAT:
+                raise KeyError("format")
+            version = int(metadata["version"])
+            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(damaged) from error
+    if version > VERSION:
+        raise ValueError(
+            f"{path} has checkpoint format {version}, and this torchsa reads up to {VERSION}. "
+            "Upgrade torchsa."
+        )
+    header = metadata.get("study", "")
+    if version < 1 or metadata.get("sha256") != _checksum(header, arrays):
+        raise ValueError(damaged)
+    return Snapshot(
+        json.loads(header), {name: torch.from_numpy(a.copy()) for name, a in arrays.items()}
+    )
+
+
+def _checksum(header: str, arrays: dict[str, Any]) -> str:
+    digest = hashlib.sha256(header.encode())
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name} {array.dtype} {list(array.shape)}".encode())
+        digest.update(array.data)
+    return digest.hexdigest()

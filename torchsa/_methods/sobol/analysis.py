@@ -1,0 +1,77 @@
+"""From a pick-freeze study's sums to its indices."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchsa._engine.report import Report
+from torchsa._engine.runs import Runs
+from torchsa._engine.sums import Sums
+from torchsa._methods.sobol import estimators
+from torchsa._methods.sobol.estimators import Formula
+from torchsa._methods.sobol.means import Means
+from torchsa._results.intervals import Statistic
+
+if TYPE_CHECKING:
+    from torchsa._methods.sobol.design import SobolDesign
+
+PAIR_AXES = ("factor", "other_factor")
+
+
+def report_indices(design: "SobolDesign", runs: Runs, sums: Sums) -> Report:
+    """Every index that the design's settings ask for."""
+    settings, groups = design._choices, design._layout.groups
+    segments, scale = sums.segments()
+    origin = None if settings.centered else runs.shift / scale
+    statistic = functools.partial(_statistic, settings.has_b, origin)
+    report = Report(
+        runs,
+        segments,
+        scale,
+        statistic(lambda mean: mean.shifted_mean[:, 0]),
+        statistic(lambda mean: mean.variance[:, 0]),
+    )
+    fixed = report.constant_groups()[:, None]
+    varying = groups - len(design.problem._constant_groups)
+    # A lone group causes all of the variance.
+    known = (torch.ones_like(fixed), (~fixed).double()) if varying == 1 and not runs.noisy else None
+    for name, formula in settings.formulas.items():
+        index = statistic(formula, lambda values: values[:, :groups])
+        report.add_index(name, index, known=known)
+        if name in ("first_order", "total_order"):
+            report.add_aggregate(name, index)
+    total = settings.formulas["total_order"]
+    report.add_index(
+        "mean_dimension",
+        statistic(total, lambda values: values[:, :groups].masked_fill(fixed, 0).sum(1)),
+        (),
+    )
+    if settings.second_order:
+        known = fixed[:, None] | fixed, scale.new_zeros(())
+        report.add_index("second_order", statistic(estimators.second_order), PAIR_AXES, known=known)
+    if settings.pair_totals:
+        report.add_index("pair_total", statistic(estimators.pair_total), PAIR_AXES)
+    if subsets := design._subsets:
+        report.coordinates["subset"] = [", ".join(members) for members in subsets.members]
+        report.add_index("subset_total", statistic(total, subsets.select), ("subset",))
+        if closed := settings.formulas.get("first_order"):
+            report.add_index("subset_closed", statistic(closed, subsets.select), ("subset",))
+            if settings.interactions:
+                interaction = statistic(closed, subsets.interactions)
+                report.add_index("subset_interaction", interaction, ("subset",))
+    return report
+
+
+def _statistic(
+    has_b: bool,
+    origin: Tensor | None,
+    formula: Formula,
+    then: Callable[[Tensor], Tensor] = lambda values: values,
+) -> Statistic:
+    def statistic(terms: Mapping[str, Tensor]) -> Tensor:
+        return then(formula(Means(terms, has_b, origin)))
+
+    return statistic

@@ -1,0 +1,76 @@
+"""Row means of products of a block's outputs, so that estimators read as their formulas do.
+
+Sums are kept for A, B and the differences below, which lose no digits when an index is small.
+A formula's letters are combinations of those five, and products expand with exact cancellation.
+"""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_BASIS = "abcde"
+A, B, _c, _d, _e = np.eye(len(_BASIS), dtype=int)
+AB = A + _d  # A with a group from B
+BA = B + _e  # B with a group from A
+BC = B + _c  # B with a group from C
+
+PAIRS_OF_STEPS = "d_i*d_j"
+PAIRS_OF_OPPOSITE_STEPS = "e_i*d_j"
+
+
+class Means:
+    """`mean(u)` is ⟨u⟩ and `mean(u, v)` is ⟨uv⟩, each `[draws, groups or 1, outputs]`.
+
+    Outputs are centred unless `origin` gives the offset that restores the raw ones. Mean and
+    variance pool A and B, or come from A alone in a design without B.
+    """
+
+    def __init__(
+        self, terms: Mapping[str, Tensor], has_b: bool, origin: Tensor | None = None
+    ) -> None:
+        self.terms = terms
+        self._pool = "ab" if has_b else "a"
+        self.shifted_mean = self._pooled("{0}")
+        self._offset = -self.shifted_mean if origin is None else origin
+
+    @property
+    def f0(self) -> Tensor:
+        return self.shifted_mean + self._offset
+
+    @cached_property
+    def variance(self) -> Tensor:
+        return (self._pooled("{0}*{0}") - self.shifted_mean.square()).clamp_min(0)
+
+    def __call__(self, u: np.ndarray, v: np.ndarray | None = None) -> Tensor:
+        # Only A and B carry the offset: it cancels in the differences.
+        u_offsets = int(u[:2].sum())
+        if v is None:
+            return self._sum(self._linear(u)) + u_offsets * self._offset
+        v_offsets = int(v[:2].sum())
+        square = np.outer(u, v)
+        square = np.triu(square) + np.triu(square.T, 1)
+        mean = self._sum(
+            {f"{_BASIS[i]}*{_BASIS[j]}": square[i, j] for i, j in np.argwhere(square).tolist()}
+        )
+        if linear := self._linear(u_offsets * v + v_offsets * u):
+            mean = torch.addcmul(mean, self._offset, self._sum(linear))
+        if u_offsets * v_offsets:
+            mean = mean + u_offsets * v_offsets * self._offset.square()
+        return mean
+
+    def _pooled(self, pattern: str) -> Tensor:
+        return self._sum({pattern.format(letter): 1 / len(self._pool) for letter in self._pool})
+
+    def _sum(self, weights: Mapping[str, float]) -> Tensor:
+        first, *rest = (
+            self.terms[name] if weight == 1 else self.terms[name] * float(weight)
+            for name, weight in weights.items()
+        )
+        return sum(rest, first)
+
+    @staticmethod
+    def _linear(u: np.ndarray) -> dict[str, float]:
+        return {letter: weight for letter, weight in zip(_BASIS, u.tolist(), strict=True) if weight}

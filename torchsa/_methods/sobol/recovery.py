@@ -1,0 +1,166 @@
+"""Checks on rows and outputs that come from outside: their layout and their order."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsa._checks import listing, warn
+from torchsa._engine.design import CHUNK_VALUES
+from torchsa._engine.outputs import as_outputs
+from torchsa._engine.ranked import average_ranks
+from torchsa._engine.runs import Runs
+from torchsa._inputs.problem import Problem
+from torchsa._methods.sobol.settings import PARTS, Settings
+from torchsa._sampling.layout import Layout
+
+_CANDIDATES: list[dict[str, Any]] = [
+    {},
+    {"second_order": True},
+    {"totals_only": True},
+    {"estimator": "owen"},
+    {"estimator": "owen", "second_order": True},
+    {"scheme": "winding"},
+    *(
+        {"scheme": scheme, "resamples": count}
+        for count in (2, 3, 4)
+        for scheme in ("radial", "winding")
+    ),
+]
+
+
+def recover_layout(problem: Problem, samples: Any) -> tuple[Settings, Tensor]:
+    """The settings that lay rows out as `samples` has them, and its points `[n, matrices, k]`."""
+    x = _as_rows(problem, samples)
+    best: tuple[float, int, int] | None = None
+    for options in _CANDIDATES:
+        settings = Settings(**options)
+        layout = Layout(settings.parts, problem._group_of, stairs=settings.scheme == "winding")
+        blocks = x[: len(x) - len(x) % layout.rows].unflatten(0, (-1, layout.rows))
+        if len(blocks) < 2:
+            continue
+        points = _points_of(blocks, layout)
+        matching = _matching_rows(blocks, points, layout)
+        if matching == len(x):
+            _warn_of_strays(problem, points)
+            return settings, points
+        if best is None or matching > best[1]:
+            best = matching / layout.rows, matching, layout.rows
+    groups = len(problem.group_names)
+    detail = "Check the problem's groups, and that no row is missing or out of order."
+    if best is not None and best[0] >= 2:
+        detail = (
+            f"They follow blocks of {best[2]} until row {best[1]:,} (from 0), which is changed, "
+            "out of order or in an incomplete block."
+        )
+    raise ValueError(
+        f"These {len(x):,} rows are not a pick-freeze design for {groups} groups, which has two "
+        f"or more blocks of {groups + 2} rows (A, AB_1..AB_{groups}, B) or of {2 * groups + 2}. "
+        + detail
+    )
+
+
+def _as_rows(problem: Problem, samples: Any) -> Tensor:
+    if not hasattr(samples, "__len__") or isinstance(samples, str):
+        raise ValueError(f"x must be an array of the design's rows, not {samples!r}.")
+    x = as_outputs(samples, len(samples), "x").detach().cpu()
+    if x.ndim != 2 or x.shape[1] != len(problem):
+        raise ValueError(f"x has shape {list(x.shape)}; it must be [rows, {len(problem)}].")
+    columns = [str(column) for column in getattr(samples, "columns", ())]
+    if set(columns) == set(problem.names):
+        x = x[:, [columns.index(name) for name in problem.names]]
+    if not x.isfinite().all():
+        row = int(x.isfinite().all(1).logical_not().nonzero()[0])
+        raise ValueError(f"Row {row:,} (from 0) of x holds NaN or infinity.")
+    return x if x.is_floating_point() else x.double()
+
+
+def _points_of(blocks: Tensor, layout: Layout) -> Tensor:
+    points = blocks.new_empty(len(blocks), layout.matrices, blocks.shape[2])
+    owner, columns = (
+        layout.owner(blocks.device),
+        torch.arange(blocks.shape[2], device=blocks.device),
+    )
+    for part, span in layout.spans.items():
+        if part.donor is None:
+            points[:, part.base] = blocks[:, span.start]
+        else:
+            points[:, part.donor] = blocks[:, span.start + owner, columns]
+    return points
+
+
+def _matching_rows(blocks: Tensor, points: Tensor, layout: Layout) -> int:
+    """How many rows, from the first on, the layout reproduces."""
+    step = max(CHUNK_VALUES // blocks[0].numel(), 1)
+    for start in range(0, len(blocks), step):
+        given = blocks[start : start + step]
+        expected = torch.empty_like(given)
+        layout.expand(points[start : start + step], range(layout.rows), expected)
+        wrong = (expected != given).any(2).flatten().nonzero()
+        if len(wrong):
+            return start * layout.rows + int(wrong[0])
+    return len(blocks) * layout.rows
+
+
+def _warn_of_strays(problem: Problem, points: Tensor) -> None:
+    ends = zip(points.amin((0, 1)).tolist(), points.amax((0, 1)).tolist(), strict=True)
+    strays = []
+    for name, distribution, (least, most) in zip(
+        problem.names, problem.distributions, ends, strict=True
+    ):
+        low, high = distribution._support
+        slack = 1e-4 * max(abs(least), abs(most))  # files hold rounded values
+        if least < low - slack or most > high + slack:
+            strays.append(name)
+    if strays:
+        warn(
+            f"x has values that {listing(strays)} cannot take. The indices describe the rows as "
+            "they are: check that the columns are in the problem's order."
+        )
+
+
+def check_run_order(runs: Runs) -> None:
+    """Refuse outputs whose rank correlations within a block no model would give.
+
+    A and B share no factor. AB_i shares each factor with one or the other, so its correlations
+    with the two are not negative, and add up to 1 less the factor's interactions.
+    """
+    layout, outputs = runs.design._layout, runs.outputs
+    stop = min(runs.design._blocks, 1024, max(2**23 // (layout.rows * min(outputs, 8)), 2))
+    batches = list(runs.batches(0, stop))
+    runs.forget_failures()
+    chosen = slice(None, None, -(-outputs // 8))
+    y = torch.cat(
+        [
+            batch.y[slice(None) if batch.valid is None else batch.valid][:, :, chosen]
+            for batch in batches
+        ]
+    )
+    if len(y) < 32:
+        return
+    noise = 1 / math.sqrt(len(y))
+    ranks = average_ranks(y.flatten(0, 1)).view_as(y)
+    apart, shared = _correlations(ranks, layout)
+    # A pure interaction, such as x1·x2, shows in the sizes of the outputs but not in their signs.
+    _, shared_sizes = _correlations((ranks - ranks.mean((0, 1))).abs(), layout)
+    strength = torch.fmax(shared.sum(0).mean(0), shared_sizes.sum(0).mean(0))
+    # Rare events and round-off have too few distinct values for the bounds to hold.
+    telling = (ranks[:, 0].sort(0).values.diff(dim=0) != 0).sum(0) >= 16
+    unrelated = strength < 0.45 - 3 * noise * math.sqrt(2 / layout.groups)
+    impossible = (apart.abs() > 0.2 + 5 * noise) | (shared.mean(1).amin(0) < -0.1 - 5 * noise)
+    if telling.any() and (unrelated | impossible)[telling].all():
+        raise ValueError(
+            "The outputs do not follow the design's rows: they look shuffled, sorted or made for "
+            "another design. Put them in the order of the samples. If they are in order, as with "
+            "a very noisy model, turn this check off (check_order=False)."
+        )
+
+
+def _correlations(y: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
+    """Of A with B, `[outputs]`, and of each of them with each AB_i, `[2, groups, outputs]`."""
+    centred = y - y.mean(0)
+    unit = centred / centred.norm(dim=0)
+    a, b = (unit[:, layout.spans[PARTS[letter]].start, None] for letter in "ab")
+    mixed = unit[:, 1 : 1 + layout.groups]
+    return (a * b).sum(0)[0], torch.stack([(a * mixed).sum(0), (b * mixed).sum(0)])

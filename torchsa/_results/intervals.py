@@ -1,0 +1,124 @@
+"""Estimates and their standard errors, from sums per segment."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import stdtrit
+from torch import Tensor
+
+from torchsa._checks import number_between
+from torchsa._sampling.seeds import bit_stream
+
+RESAMPLES = 200
+DRAW_VALUES = 2**19
+
+# From the row means of named terms, each [draws, ...], to a value [draws, ...].
+Statistic = Callable[[Mapping[str, Tensor]], Tensor]
+
+
+@dataclass
+class Quantity:
+    """A value `[*axes, outputs]` and its standard error, which may be left until it is needed.
+
+    A quantity that is not `per_output` has only its axes.
+    """
+
+    value: Tensor
+    error: Tensor | Callable[[], Tensor] | None = None
+    axes: tuple[str, ...] = ("factor",)
+    per_output: bool = True
+
+    def std_error(self) -> Tensor | None:
+        if callable(self.error):
+            self.error = self.error()
+        return self.error
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Quantity":
+        """The quantity with `function` applied to its value and, in time, to its error."""
+        error = self.error
+        if error is not None:
+            error = (lambda lazy=error: function(lazy())) if callable(error) else function(error)
+        return Quantity(function(self.value), error, self.axes, self.per_output)
+
+    def __getstate__(self) -> dict[str, object]:
+        self.std_error()  # a closure cannot be pickled
+        return self.__dict__
+
+
+class Segments:
+    """Counts `[segments]` and named sums `[segments, ...]`.
+
+    Errors come from a bootstrap of the segments or, when each is an independent replicate, from
+    a jackknife.
+    """
+
+    def __init__(self, counts: Tensor, sums: Mapping[str, Tensor], *, replicated: bool) -> None:
+        self._counts, self._sums, self._replicated = counts, dict(sums), replicated
+        filled = torch.ones(len(counts), device="cpu") if counts.is_meta else counts.cpu()
+        self._filled = filled.nonzero()[:, 0]
+        self.count = len(self._filled) if counts.is_meta else int(filled.sum())
+        if len(self._filled) < 2:
+            raise ValueError(
+                "Too few blocks of runs have finite outputs to estimate anything. Mend the "
+                "model, or narrow the factors to where it works."
+            )
+        self.degrees_of_freedom = float(len(self._filled) - 1)
+        if not replicated:  # the bootstrap's own noise costs a few
+            self.degrees_of_freedom = 1 / (1 / self.degrees_of_freedom + 1 / (RESAMPLES - 1))
+        self.means = _WeightedMeans(self._sums, counts, torch.ones_like(counts)[None])
+
+    def estimate(
+        self, statistic: Statistic, axes: tuple[str, ...] = ("factor",), per_output: bool = True
+    ) -> Quantity:
+        value = statistic(self.means)[0]
+        largest = max((mean.numel() for mean in self.means.values()), default=1)
+        error = functools.partial(self._std_error, statistic, value.detach(), largest)
+        return Quantity(value, error, axes, per_output)
+
+    @torch.no_grad()
+    def _std_error(self, statistic: Statistic, value: Tensor, values_per_draw: int) -> Tensor:
+        filled = len(self._filled)
+        draws = 1 - np.eye(filled) if self._replicated else _bootstrap_counts(filled)
+        weights = torch.zeros(len(draws), len(self._counts), dtype=torch.float64, device="cpu")
+        weights[:, self._filled] = torch.from_numpy(draws)
+        total, squares = torch.zeros_like(value), torch.zeros_like(value)
+        for part in weights.to(value.device).split(max(DRAW_VALUES // values_per_draw, 4)):
+            deviation = statistic(_WeightedMeans(self._sums, self._counts, part)) - value
+            total += deviation.sum(0)
+            squares += deviation.square_().sum(0)
+        spread = (squares - total.square() / len(draws)).clamp_min(0)
+        jackknife = (filled - 1) / filled
+        error = (
+            spread * (jackknife if self._replicated else 1 / (jackknife * (len(draws) - 1)))
+        ).sqrt()
+        # A draw without variance has no indices: the few blocks that vary say nothing reliable.
+        return error.where(error.isfinite() | value.isnan(), math.inf)
+
+
+class _WeightedMeans(dict[str, Tensor]):
+    """Row means under each row of segment weights, made as they are asked for."""
+
+    def __init__(self, sums: Mapping[str, Tensor], counts: Tensor, weights: Tensor) -> None:
+        self._sums, self._weights = sums, weights / (weights @ counts)[:, None]
+
+    def __missing__(self, name: str) -> Tensor:
+        sums = self._sums[name]
+        self[name] = (self._weights @ sums.reshape(len(sums), -1)).view(-1, *sums.shape[1:])
+        return self[name]
+
+
+@functools.lru_cache(maxsize=8)
+def _bootstrap_counts(segments: int) -> np.ndarray:
+    """How often each segment is drawn in each resample. Fixed, so that intervals repeat."""
+    picks = bit_stream(segments).random_raw((RESAMPLES, segments)) % np.uint64(segments)
+    return (picks[:, :, None] == np.arange(segments)).sum(1).astype(np.float64)
+
+
+def critical_value(confidence: float, degrees_of_freedom: float) -> float:
+    """Standard errors from an estimate to either end of its Student t interval."""
+    tail = (1 + number_between("confidence", confidence, 0, 1)) / 2
+    return float(stdtrit(min(degrees_of_freedom, 1e9), tail))

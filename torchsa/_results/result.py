@@ -1,0 +1,129 @@
+"""The one result type of every method."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from torchsa._checks import listing, suggestion
+from torchsa._results.intervals import Quantity, critical_value
+from torchsa._results.table import as_text
+
+if TYPE_CHECKING:
+    from torchsa._io.checkpoint import Snapshot
+
+_HOW_TO_GET = {
+    "first_order": "Use sobol() with a radial design that is not totals-only.",
+    "total_order": "Use sobol() or efast().",
+    "second_order": "Pass second_order=True to sobol().",
+    "pair_total": "Pass pair_totals=True to sobol().",
+}
+
+
+class Result:
+    """What a method found. Each name in `quantities` is a float64 tensor attribute.
+
+    Indices have the shape `[len(names), *output_shape]`. docs/reference.md lists the quantities
+    of each method.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    first_order: Tensor
+    total_order: Tensor
+    second_order: Tensor
+    pair_total: Tensor
+
+    def __init__(
+        self,
+        *,
+        method: str,
+        names: Sequence[str],
+        quantities: Mapping[str, Quantity],
+        degrees_of_freedom: float,
+        output_shape: Sequence[int],
+        output_names: Sequence[str] | None,
+        n: int,
+        evaluations: int,
+        seed: int | None,
+        settings: Mapping[str, Any],
+        coordinates: Mapping[str, Sequence[Any]] | None = None,
+        notes: Sequence[str] = (),
+        dropped: int = 0,
+        shortcut: bool = False,
+        converged: bool | None = None,
+        history: Sequence["Result"] = (),
+    ) -> None:
+        self.method = method
+        self.names = tuple(names)
+        self.output_shape = tuple(output_shape)
+        self.output_names = None if output_names is None else tuple(output_names)
+        self.n = n
+        self.evaluations = evaluations
+        self.seed = seed
+        self.settings = dict(settings)
+        # Labels along axes other than the factors' and the outputs'.
+        self.coordinates = {axis: tuple(labels) for axis, labels in (coordinates or {}).items()}
+        self.notes = tuple(notes)
+        self.dropped = dropped
+        self.shortcut = shortcut
+        self.converged = converged
+        self.history = tuple(history)
+        self._quantities = dict(quantities)
+        self._degrees_of_freedom = degrees_of_freedom
+        self._snapshot: Snapshot | None = None
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        """The names of the estimates that this result holds."""
+        return tuple(self._quantities)
+
+    def std_error(self, name: str) -> Tensor:
+        """The standard error of the named quantity."""
+        error = self._quantity(name).std_error()
+        if error is None:
+            raise ValueError(f"{name!r} comes without an error estimate.")
+        return error
+
+    def probable_error(self, name: str) -> Tensor:
+        """The error that is exceeded half of the time: 0.6745 standard errors."""
+        return critical_value(0.5, math.inf) * self.std_error(name)
+
+    def interval(self, name: str, confidence: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The low and high ends of the named quantity's confidence interval."""
+        value, half_width = self._quantity(name).value, self._half_width(name, confidence)
+        return value - half_width, value + half_width
+
+    def __getattr__(self, name: str) -> Tensor:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        try:
+            return self._quantity(name).value
+        except ValueError as error:
+            raise AttributeError(str(error)) from None
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._quantities]
+
+    def __repr__(self) -> str:
+        return as_text(self)
+
+    def _half_width(self, name: str, confidence: float = 0.95) -> Tensor:
+        return critical_value(confidence, self._degrees_of_freedom) * self.std_error(name)
+
+    def _labels(self, axis: str) -> tuple[Any, ...]:
+        return self.names if axis in ("factor", "other_factor") else self.coordinates[axis]
+
+    def _quantity(self, name: str) -> Quantity:
+        if name not in self._quantities:
+            advice = (
+                f" {_HOW_TO_GET[name]}"
+                if name in _HOW_TO_GET
+                else suggestion(name, self.quantities)
+            )
+            raise ValueError(
+                f"This {self.method} result has no {name!r}, only "
+                f"{listing(self._quantities, 20)}.{advice}"
+            )
+        return self._quantities[name]

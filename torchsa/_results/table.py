@@ -1,0 +1,164 @@
+"""A result as a few short tables, whatever the number of factors and outputs."""
+
+import math
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+
+from torchsa._results.remarks import SHARES, remarks
+
+if TYPE_CHECKING:
+    from torchsa._results.result import Result
+
+MOST_ROWS, MOST_PAIRS, MOST_OUTPUTS, MOST_COLUMNS, LONGEST_LABEL = 20, 5, 3, 3, 40
+RANKED_BY = ("total_order", "mu_star", "upper_bound", "first_order")
+TABULATED_AXES = ("factor", "subset", "level", "threshold")  # the others are for plots
+NOISE_MARK = "~"
+
+
+class Table(NamedTuple):
+    title: str
+    rows: list[list[str]]  # the first is the header
+    footer: str = ""
+
+
+class Summary(NamedTuple):
+    heading: str
+    tables: list[Table]
+    remarks: list[str]
+
+
+def summary_of(result: "Result") -> Summary:
+    """What a person is shown, before it is laid out as text or HTML."""
+    outputs = math.prod(result.output_shape)
+    facts = [f"n={result.n}", f"{result.evaluations:,} runs"]
+    facts += [f"seed={result.seed}"] * (result.seed is not None)
+    facts += [f"{outputs:,} outputs"] * (outputs > 1)
+    facts += [
+        f"{transform} of the output"
+        for transform in [result.settings.get("transform")]
+        if transform
+    ]
+    facts += ["first-layer shortcut"] * result.shortcut + ["converged"] * bool(result.converged)
+    heading = f"{result.method}: {', '.join(facts)}"
+    if result.mean.is_meta:
+        return Summary(heading, [], ["There are no values on the meta device."])
+    aggregates = [name for name in result.quantities if name.startswith("aggregate_")]
+    if outputs > MOST_OUTPUTS and aggregates:
+        title = "All outputs, weighted by their variances"
+        tables = list(_along_one_axis(result, aggregates, 0, title))
+    else:
+        tables = [
+            table
+            for output in range(outputs)[:MOST_OUTPUTS]
+            for table in _of_output(result, output)
+        ]
+    lines = remarks(result)
+    if any(cell.endswith(NOISE_MARK) for table in tables for row in table.rows for cell in row[1:]):
+        lines.insert(1, f"{NOISE_MARK} marks a value that is within noise of zero.")
+    if outputs > MOST_OUTPUTS:
+        lines.append("For every output's own values, use the attributes, to_pandas() or plot().")
+    return Summary(heading, tables, lines)
+
+
+def as_text(result: "Result") -> str:
+    summary = summary_of(result)
+    blocks = [summary.heading]
+    for table in summary.tables:
+        widths = [max(map(len, column)) for column in zip(*table.rows, strict=True)]
+        lines = [
+            "   ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
+            for label, *cells in table.rows
+        ]
+        blocks.append("\n".join(filter(None, [table.title, *lines, table.footer])))
+    blocks.append("\n".join(textwrap.fill(line, 100) for line in summary.remarks))
+    return "\n\n".join(blocks)
+
+
+def output_label(result: "Result", output: int) -> str:
+    """The name of the output at a flat position, or else its index."""
+    if result.output_names:
+        return result.output_names[output]
+    return ", ".join(map(str, np.unravel_index(output, result.output_shape)))
+
+
+def _of_output(result: "Result", output: int) -> Iterator[Table]:
+    by_axes: dict[tuple[str, ...], list[str]] = {}
+    for name, quantity in result._quantities.items():
+        if quantity.per_output:
+            by_axes.setdefault(quantity.axes, []).append(name)
+    is_named = result.output_names or math.prod(result.output_shape) > 1
+    title = f"Output {output_label(result, output)}" if is_named else ""
+    for axes, names in by_axes.items():
+        if len(axes) == 1 and axes[0] in TABULATED_AXES:
+            yield from _along_one_axis(result, names, output, title)
+            title = ""
+        elif axes == ("factor", "other_factor") and len(result.names) > 1:
+            yield from (_largest_pairs(result, name, output) for name in names)
+    scalars = [[name, *_cells(result, name, output, [0])] for name in by_axes.get((), [])]
+    yield Table(title, [["", "estimate"], *scalars])
+
+
+def _along_one_axis(result: "Result", names: list[str], output: int, title: str) -> Iterator[Table]:
+    axis = result._quantities[names[0]].axes[0]
+    labels = result._labels(axis)
+    shown, footer = list(range(len(labels))), ""
+    if len(labels) > MOST_ROWS:
+        key = next((name for rank in RANKED_BY for name in names if name.endswith(rank)), names[0])
+        values = _flat(result, key, getattr(result, key), output)
+        order = values.nan_to_num(-math.inf).argsort(descending=True, stable=True).tolist()
+        shown, rest = order[:MOST_ROWS], order[MOST_ROWS:]
+        footer = f"... and {len(rest):,} more, each with {key} at most {values[rest[0]]:.2g}"
+    for first in range(0, len(names), MOST_COLUMNS):
+        columns = names[first : first + MOST_COLUMNS]
+        cells = [_cells(result, name, output, shown) for name in columns]
+        rows = [[_shortened(labels[i]), *row] for i, *row in zip(shown, *cells, strict=True)]
+        yield Table("" if first else title, [[axis, *columns], *rows], footer)
+
+
+def _largest_pairs(result: "Result", name: str, output: int) -> Table:
+    count = len(result.names)
+    values = _flat(result, name, getattr(result, name), output)
+    first, second = torch.triu_indices(count, count, 1, device="cpu")
+    pairs = first * count + second
+    shown = pairs[
+        values[pairs].nan_to_num(-math.inf).topk(min(MOST_PAIRS, len(pairs))).indices
+    ].tolist()
+    labels = [", ".join(_shortened(result.names[i]) for i in divmod(pair, count)) for pair in shown]
+    rows = [list(row) for row in zip(labels, _cells(result, name, output, shown), strict=True)]
+    more = len(pairs) - len(shown)
+    return Table("", [["pair", name], *rows], f"... and {more:,} smaller" if more else "")
+
+
+def _cells(result: "Result", name: str, output: int, places: Sequence[int]) -> list[str]:
+    values = _flat(result, name, getattr(result, name), output)[places].tolist()
+    is_share = name.removeprefix("aggregate_").startswith(SHARES)
+    if result._quantities[name].error is None:
+        return [f"{value:.4f}  " if is_share else f"{value:.4g}  " for value in values]
+    widths = _flat(result, name, result._half_width(name), output)[places].tolist()
+    floors = widths
+    if name == "first_order" and "noise_floor" in result.quantities:
+        floors = _flat(result, name, result.noise_floor, output)[places].tolist()
+    parts = []
+    for value, width, floor in zip(values, widths, floors, strict=True):
+        mark = NOISE_MARK if is_share and value <= floor and width > 0 else " "
+        # Enough digits to show the interval, also around a mean that is far from zero.
+        digits = math.log10(abs(value) / width) + 3 if 0 < width < abs(value) < math.inf else 4
+        number = f"{value:.4f}" if is_share else f"{value:.{min(max(int(digits), 4), 12)}g}"
+        parts.append((number, f"{width:.4f}" if is_share else f"{width:.2g}", mark))
+    longest = max(len(width) for _, width, _ in parts)
+    return [f"{number} ± {width:{longest}} {mark}" for number, width, mark in parts]
+
+
+def _flat(result: "Result", name: str, tensor: torch.Tensor, output: int) -> torch.Tensor:
+    """One output's part of a quantity's value or error, flattened, on the host."""
+    outputs = math.prod(result.output_shape) if result._quantities[name].per_output else 1
+    return tensor.detach().reshape(-1, outputs)[:, output].cpu()
+
+
+def _shortened(label: object) -> str:
+    text = " ".join(str(label).splitlines())
+    return text if len(text) <= LONGEST_LABEL else f"{text[: LONGEST_LABEL - 13]}...{text[-10:]}"
