@@ -5,10 +5,10 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
 import torch
 
 from torchsa._results.remarks import SHARES, remarks
+from torchsa._results.selection import at_position, output_label
 
 if TYPE_CHECKING:
     from torchsa._results.result import Result
@@ -76,13 +76,6 @@ def as_text(result: "Result") -> str:
         blocks.append("\n".join(filter(None, [table.title, *lines, table.footer])))
     blocks.append("\n".join(textwrap.fill(line, 100) for line in summary.remarks))
     return "\n\n".join(blocks)
-
-
-def output_label(result: "Result", output: int) -> str:
-    """The name of the output at a flat position, or else its index."""
-    if result.output_names:
-        return result.output_names[output]
-    return ", ".join(map(str, np.unravel_index(output, result.output_shape)))
 
 
 def _of_output(result: "Result", output: int) -> Iterator[Table]:
@@ -154,9 +147,7 @@ def _cells(result: "Result", name: str, output: int, places: Sequence[int]) -> l
 
 
 def _flat(result: "Result", name: str, tensor: torch.Tensor, output: int) -> torch.Tensor:
-    """One output's part of a quantity's value or error, flattened, on the host."""
-    outputs = math.prod(result.output_shape) if result._quantities[name].per_output else 1
-    return tensor.detach().reshape(-1, outputs)[:, output].cpu()
+    return at_position(result, name, tensor, output).flatten()
 
 
 def _shortened(label: object) -> str:

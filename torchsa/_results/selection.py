@@ -1,0 +1,57 @@
+"""Picking one output of a result, by name or by index."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from torch import Tensor
+
+from torchsa._checks import one_of
+
+if TYPE_CHECKING:
+    from torchsa._results.result import Result
+
+Output = int | str | tuple[int, ...] | None
+
+
+def output_position(result: "Result", output: Output) -> int:
+    """The flat position of an output given by name or by index. None means the only one."""
+    shape = result.output_shape or (1,)
+    if isinstance(output, str) and result.output_names:
+        return result.output_names.index(one_of("output", output, result.output_names))
+    try:
+        return int(
+            np.arange(math.prod(shape)).reshape(shape)[() if output is None else output].item()
+        )
+    except (IndexError, ValueError):
+        raise ValueError(
+            f"output={output!r} does not pick one of the outputs, which have shape {list(shape)}. "
+            "Give an index, a tuple of indices, or one of the output_names."
+        ) from None
+
+
+def output_label(result: "Result", position: int) -> str:
+    """The name of the output at a flat position, or else its index."""
+    if result.output_names:
+        return result.output_names[position]
+    return ", ".join(map(str, np.unravel_index(position, result.output_shape)))
+
+
+def one_output(
+    result: "Result", name: str, output: Output, confidence: float = 0.95
+) -> tuple[Tensor, Tensor]:
+    """A quantity and its half-width for one output. With none given, its aggregate if it has one."""
+    if output is None and f"aggregate_{name}" in result.quantities:
+        name = f"aggregate_{name}"
+    position = output_position(result, output) if result._quantity(name).per_output else 0
+    pair = getattr(result, name), result._half_width(name, confidence)
+    value, half_width = (at_position(result, name, tensor, position) for tensor in pair)
+    return value, half_width
+
+
+def at_position(result: "Result", name: str, tensor: Tensor, position: int) -> Tensor:
+    """One output's part of the named quantity's value or error, on the host."""
+    quantity = result._quantity(name)
+    if quantity.per_output:
+        tensor = tensor.reshape(*tensor.shape[: len(quantity.axes)], -1)[..., position]
+    return tensor.detach().cpu()
