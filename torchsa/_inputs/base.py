@@ -123,7 +123,7 @@ def as_floats(values: Any) -> np.ndarray:
     if isinstance(values, torch.Tensor) and not values.is_complex():
         values = values.detach().cpu().double()
     if isinstance(values, np.ma.MaskedArray):  # asarray would bare the masked entries
-        values = values.astype(np.float64).filled(math.nan)
+        values = np.ma.filled(values.astype(np.float64), math.nan)
     array = np.asarray(values)
     if array.dtype.kind == "O" and not any(isinstance(item, str | bytes) for item in array.flat):
         array = np.array([as_float(item) for item in array.flat]).reshape(array.shape)
