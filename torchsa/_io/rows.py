@@ -1,0 +1,149 @@
+"""Splitting a text file or a workbook into rows of cells, with their line numbers."""
+
+import re
+from collections.abc import Callable, Iterator
+from functools import cache
+from itertools import chain
+from typing import NamedTuple, TypeVar
+
+from torchsa._checks import one_of
+from torchsa._io.cells import SPREADSHEET_ERROR, NumberReader, is_number, is_word
+from torchsa._io.sources import FilePath, Row, is_workbook, text_lines, workbook_rows
+
+MAX_COLUMNS = 200_000
+DELIMITERS = ("\t", ";", "|", " ", ",")
+_ONE_COLUMN = "\n"  # a delimiter that no line holds
+_THOUSANDS_SPACE = r"(?<=\d)[\xa0\u202f](?=\d{3}(?!\d))"  # the no-break space of 1 000
+_UNSPLIT = re.compile(r"([\t;|,]).*\1")  # a cell that another delimiter would cut in three
+_Item = TypeVar("_Item")
+
+
+class Sheet(NamedTuple):
+    """A file's rows (an empty row is kept, a comment line is not) and how to read their numbers."""
+
+    rows: Iterator[Row]
+    numbers: NumberReader
+    delimiter: str | None  # None for a workbook
+
+
+def open_sheet(path: FilePath, decimal: str | None = None, delimiter: str | None = None) -> Sheet:
+    """Start reading a delimited text file or a workbook. What is not given is detected."""
+    if is_workbook(path):
+        return Sheet(workbook_rows(path), NumberReader(decimal), None)
+    head, lines = peek(text_lines(path), lambda line: line[1].lstrip()[:1] not in ("", "#"))
+    if head and (declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', head[0][1], re.IGNORECASE)):
+        lines = (line for line in lines if line[0] != head[0][0])
+        delimiter = delimiter or declared[1]
+    if delimiter is None:
+        delimiter = _detect_delimiter(head, decimal)
+    else:
+        one_of("delimiter", delimiter, DELIMITERS)
+    # Semicolons come from the countries that write a thousand as 1.000.
+    numbers = NumberReader(decimal, doubt_points=delimiter == ";")
+    return Sheet(_split_lines(lines, delimiter), numbers, delimiter)
+
+
+def peek(
+    items: Iterator[_Item], wanted: Callable[[_Item], bool], count: int = 100
+) -> tuple[list[_Item], Iterator[_Item]]:
+    """The first `count` wanted items, and an iterator that still yields every item."""
+    seen, head = [], []
+    for item in items:
+        seen.append(item)
+        if wanted(item):
+            head.append(item)
+            if len(head) == count:
+                break
+    return head, chain(seen, items)
+
+
+def filled_width(cells: list[str]) -> int:
+    """The number of cells up to the last one that is not empty."""
+    return next((i for i in range(len(cells), 0, -1) if cells[i - 1]), 0)
+
+
+def _detect_delimiter(head: list[tuple[int, str]], decimal: str | None) -> str:
+    """The delimiter that leaves the largest share of numbers among the cells."""
+    sample = "\n".join(text for _, text in head)
+    sample = re.sub(r'"([^"]*)"', lambda cell: "0" if is_number(cell[1]) else "text", sample)
+    starts = [re.sub(_THOUSANDS_SPACE, "", text[:500]) for text in sample.split("\n")]
+
+    def score(delimiter: str) -> float:
+        rows = [[cell for cell in _split(text, delimiter) or [] if cell] for text in starts]
+        rows = [row for row in rows if row and not any(map(_UNSPLIT.search, row))]
+        share = sum(sum(map(is_number, row)) / len(row) for row in rows)
+        # Spaces also split at tabs, and must not win by cutting the 1 off "group 1".
+        return share * 1.4 if delimiter == "\t" and any(len(row) > 1 for row in rows) else share
+
+    best = max((_ONE_COLUMN, *DELIMITERS), key=score)
+    if not score(best):  # no numbers to go by
+        return next((mark for mark in "\t;," if mark in starts[0]), best)
+    return "," if best == _ONE_COLUMN and decimal != "," and _commas_split(head, decimal) else best
+
+
+def _commas_split(head: list[tuple[int, str]], decimal: str | None) -> bool:
+    """Whether lines such as `1,5` hold two numbers rather than one."""
+    rows = list(_split_lines(iter(head), ","))
+    headers = [row for _, row in rows if any(map(is_word, row)) or row == ["", "0"]]
+    pairs = [(line, row) for line, row in rows if len(row) > 1 and row not in headers]
+    if not pairs or decimal == ".":
+        return bool(pairs)
+    # A header shows the number of columns, and whole numbers are not written as 05 or -0.
+    two = any(len(row) > 1 for row in headers)
+    one = (bool(headers) and not two) or any(re.match(r"-0,|.*,0\d", ",".join(r)) for _, r in pairs)
+    if one != two:
+        return two
+    raise ValueError(
+        f"line {pairs[0][0]}: {','.join(pairs[0][1])!r} could be one number or two. "
+        "Add a header, or set decimal to ',' for one or delimiter to ',' for two."
+    )
+
+
+def _split_lines(lines: Iterator[tuple[int, str]], delimiter: str) -> Iterator[Row]:
+    for line, text in lines:
+        while (cells := _split(text, delimiter)) is None:  # a quoted cell holds a line break
+            following = next(lines, None)
+            if following is None or following[0] > line + 20:
+                raise ValueError(f'line {line}: a quote is not closed. Add the missing ".')
+            text += "\n" + following[1]
+        if len(cells) > MAX_COLUMNS:
+            raise ValueError(
+                f"line {line} has {len(cells):,} columns, past the limit of {MAX_COLUMNS:,}. "
+                "Write one run on each line."
+            )
+        if "#" not in text or any(cells):
+            yield line, cells
+
+
+def _split(text: str, delimiter: str) -> list[str] | None:
+    """A line's cells without quotes, padding and comment; None if a quote is left open."""
+    if '"' not in text and "#" not in text and text.isascii():
+        if delimiter == " ":
+            return text.split()
+        cells = text.split(delimiter)
+        return [cell.strip() for cell in cells] if " " in text or "\t" in text else cells
+    cells = []
+    for match in _cell_pattern(delimiter).finditer(text.strip() if delimiter == " " else text):
+        quoted, bare, separator = match.group("quoted", "bare", "separator")
+        if quoted is None and bare.startswith('"') and text.count('"', match.start()) % 2:
+            return None
+        cells.append(bare.strip() if quoted is None else quoted.replace('""', '"'))
+        if separator is None:
+            break
+    return cells[: filled_width(cells)] if match["comment"] and delimiter == " " else cells
+
+
+@cache
+def _cell_pattern(delimiter: str) -> re.Pattern[str]:
+    mark = re.escape(delimiter)
+    pad, separator = rf"[^\S{mark}]*+", mark
+    if delimiter == " ":
+        pad, separator = "", rf"(?!{_THOUSANDS_SPACE})\s+"
+    # "pump #2", "run #" and #N/A are cells, not comments.
+    opening = rf"^\s*#|(?<![^\s\d{mark}])#" + ("" if delimiter == " " else rf"(?![\d{mark}])")
+    comment = rf"(?!\s*{SPREADSHEET_ERROR})(?:{opening}).*"
+    return re.compile(
+        rf'{pad}(?:"(?P<quoted>(?:[^"]|"")*+)"{pad}|(?P<bare>.*?))'
+        rf"(?:(?P<comment>{comment})|(?P<separator>{separator})|\Z)",
+        re.DOTALL,
+    )
