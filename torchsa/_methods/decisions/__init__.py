@@ -1,0 +1,1 @@
+"""Decisions that need model runs of their own."""
