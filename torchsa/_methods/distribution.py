@@ -1,0 +1,169 @@
+"""Uncertainty analysis: the distribution of the output itself."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsa._checks import number_between
+from torchsa._engine.design import CHUNK_VALUES
+from torchsa._engine.model import Model
+from torchsa._engine.model_runs import ModelRuns
+from torchsa._engine.options import RunOptions
+from torchsa._engine.runs import Batch
+from torchsa._engine.sums import Sums
+from torchsa._inputs.base import as_float
+from torchsa._inputs.problem import Problem
+from torchsa._methods.decisions.sample import SampleDesign, report_of, variance
+from torchsa._results.intervals import Quantity, Segments, critical_value
+from torchsa._results.result import Result
+
+BINS = 50
+POWERS = ("a", "a*a", "a*a*a", "a*a*a*a")
+UNSEEN_RUNS = 2  # a standard error of this many runs lets a count of 0 stand for up to about 4
+HEAVY_TAIL = 0.1  # one run's share of the fourth moment
+
+
+def output_distribution(
+    model: Model,
+    problem: Problem,
+    n: int = 4096,
+    *,
+    levels: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+    thresholds: Sequence[float] = (),
+    replicates: int | None = None,
+    **options: Unpack[RunOptions],
+) -> Result:
+    """The moments, quantiles and histogram of each output, from n runs, all kept in memory.
+
+    Args:
+        model: A callable from `[rows, k]` to `[rows, *output_shape]`.
+        problem: The factors. Their groups play no part.
+        n: Model runs, best a power of two.
+        levels: Probabilities between 0 and 1, for `quantiles`.
+        thresholds: Values of the output, for `exceedance`: the chance of lying above each.
+        replicates: Take the intervals from this many independent scrambles, as in `sobol`.
+        **options: The run options of every method; see docs/reference.md.
+
+    Returns:
+        A result with `mean`, `variance`, `skewness`, excess `kurtosis`, `quantiles` and
+        `exceedance`, all with intervals, and a histogram as `density` and `bin_edges`.
+    """
+    design = DistributionDesign(problem, n, options.get("seed"), replicates)
+    levels = [number_between("Each level", level, 0, 1) for level in _numbers("levels", levels)]
+    thresholds = _numbers("thresholds", thresholds)
+    design.note_balance()
+    with ModelRuns(model, design, options) as runs:
+        kept = runs.collect("Lower n, or return fewer outputs.")
+    assert kept.valid is not None
+    sums = Sums(_powers, runs.shift, 1, design.n, design.replicates)
+    step = max(CHUNK_VALUES // runs.outputs, 1)
+    for start in range(0, design.n, step):
+        sums.add(Batch(start, kept.y[start : start + step], kept.valid[start : start + step]))
+    report = report_of(runs, sums)
+    report.add_index("skewness", lambda means: _standard_moment(means, 3), ())
+    report.add_index("kurtosis", lambda means: _standard_moment(means, 4) - 3, ())
+    sample = _Sample(kept.y[:, 0].masked_fill_(~kept.valid[:, None], math.nan), sums)
+    if levels:
+        report.add("quantiles", sample.quantiles(levels))
+        report.coordinates["level"] = levels
+    if thresholds:
+        report.add("exceedance", sample.shares((sample.y > t for t in thresholds), "threshold"))
+        report.coordinates["threshold"] = thresholds
+    density, edges = sample.histogram(report.constant)
+    report.add("density", Quantity(density, None, ("bin",)))
+    report.add("bin_edges", Quantity(edges, None, ("edge",)))
+    report.coordinates |= {"bin": range(BINS), "edge": range(BINS + 1)}
+    result = report.result()
+    if not edges.is_meta and _has_heavy_tail(result, sample.ordered):
+        result.notes += (
+            "A few runs dominate the higher moments, so skewness and kurtosis may be further off "
+            "than their intervals say. Rely on the quantiles, or use more runs.",
+        )
+    return result
+
+
+class DistributionDesign(SampleDesign):
+    """The sample itself."""
+
+    _method = "output_distribution"
+
+
+class _Sample:
+    """The outputs `[n, outputs]`, with NaN for dropped runs, in the segments of `sums`."""
+
+    def __init__(self, y: Tensor, sums: Sums) -> None:
+        self.y, self._sums, self._segments = y, sums, sums.segments()[0]
+        self.ordered = y.sort(0).values[: self._segments.count]  # NaN sorts last
+        run = torch.arange(len(y), device=y.device)
+        self._segment = run // sums.length if sums.length else run % len(sums.counts)
+
+    def shares(self, events: Iterable[Tensor], axis: str) -> Quantity:
+        """The share of the runs in which each event `[n, outputs]` happens."""
+        counts = self._sums.counts
+        empty = counts.new_zeros(len(counts), self.y.shape[1])
+        hits = torch.stack([empty.index_add(0, self._segment, e.double()) for e in events], 1)
+        segments = Segments(counts, {"hits": hits}, replicated=self._sums.length is None)
+        shares = segments.estimate(lambda means: means["hits"], (axis,))
+        error = shares.std_error()
+        assert error is not None
+        shares.error = (error.square() + (UNSEEN_RUNS / segments.count) ** 2).sqrt()
+        return shares
+
+    def quantiles(self, levels: Sequence[float]) -> Quantity:
+        """Order statistics. The interval of the share below each is mapped back to the outputs."""
+        p = self.y.new_tensor(levels)[:, None].expand(-1, self.y.shape[1])
+        values = self._at(p)
+        # With ties, the shares on the two sides of a value differ.
+        events = (compare(self.y, value) for compare in (torch.lt, torch.le) for value in values)
+        errors = self.shares(events, "level").error
+        assert isinstance(errors, Tensor)
+        critical = critical_value(0.95, self._segments.degrees_of_freedom)
+        reach = critical * torch.maximum(*errors.chunk(2))
+        width = torch.maximum(self._at(p + reach) - values, values - self._at(p - reach))
+        width.masked_fill_(reach >= torch.minimum(p, 1 - p), math.inf)  # beyond the sample
+        return Quantity(values, width / critical, ("level",))
+
+    def histogram(self, constant: Tensor) -> tuple[Tensor, Tensor]:
+        """Densities and edges of equal bins from the least output to the greatest."""
+        low, high = self.ordered[0], self.ordered[-1]
+        margin = constant * low.abs().clamp_min(1) / 2
+        steps = torch.linspace(0, 1, BINS + 1, dtype=low.dtype, device=low.device)
+        edges = torch.lerp(low - margin, high + margin, steps[:, None])
+        below = torch.searchsorted(self.ordered.T.contiguous(), edges.T.contiguous()).T
+        below[-1] = len(self.ordered)
+        return below.diff(dim=0) / (len(self.ordered) * edges.diff(dim=0)), edges
+
+    def _at(self, levels: Tensor) -> Tensor:
+        rank = (levels * len(self.ordered)).ceil().long().clamp(1, len(self.ordered))
+        return self.ordered.gather(0, rank - 1)
+
+
+def _powers(z: Tensor) -> dict[str, Tensor]:
+    return {name: (z[:, :, 0] ** power).sum(1) for power, name in enumerate(POWERS, 1)}
+
+
+def _standard_moment(means: Mapping[str, Tensor], order: int) -> Tensor:
+    central = (-means["a"]) ** order
+    for power, name in enumerate(POWERS[:order], 1):
+        central = central + math.comb(order, power) * means[name] * (-means["a"]) ** (order - power)
+    return central / variance(means) ** (order / 2)
+
+
+def _has_heavy_tail(result: Result, ordered: Tensor) -> bool:
+    distances = (ordered - result.mean.flatten()).abs_()
+    fourth_powers = distances.div_(distances.amax(0)).pow_(4).sum(0)
+    return bool(((fourth_powers < 1 / HEAVY_TAIL) & ~result.kurtosis.flatten().isnan()).any())
+
+
+def _numbers(name: str, given: Any) -> list[float]:
+    """Finite numbers from a list, an array or a single number."""
+    given = given.tolist() if isinstance(given, Tensor | np.ndarray) else given
+    is_many = isinstance(given, Iterable) and not isinstance(given, str)
+    numbers = [as_float(item) for item in (given if is_many else [given])]
+    if not all(map(math.isfinite, numbers)):
+        raise ValueError(f"{name} must be a list of finite numbers, not {given!r}.")
+    return numbers
