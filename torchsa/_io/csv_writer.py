@@ -2,7 +2,7 @@
 
 import numbers
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,18 +23,23 @@ def write_numbers(path: FilePath, names: Sequence[str], chunks: Iterable[ArrayLi
         chunks: Arrays or CPU tensors `[rows, len(names)]`. Each value gets the fewest digits that
             read back as the same float64; whole numbers get no ".0".
     """
+    with atomic_write(path) as file:
+        file.writelines(number_text(names, chunks))
+
+
+def number_text(names: Sequence[str], chunks: Iterable[ArrayLike]) -> Iterator[bytes]:
+    """What `write_numbers` writes: the header, and then a few whole rows at a time."""
     row_format = ",".join(["%r"] * len(names)) + "\n"
     step = max(1, _CELLS_PER_WRITE // len(names))
-    with atomic_write(path) as file:
-        file.write(_line(names))
-        for chunk in chunks:
-            values = np.asarray(chunk).astype(np.float64, copy=False)
-            if values.shape[1:] != (len(names),):
-                raise ValueError(f"Rows of shape {values.shape} do not fit {len(names)} names.")
-            for start in range(0, len(values), step):
-                part = values[start : start + step]
-                text = row_format * len(part) % tuple(part.ravel().tolist())
-                file.write(text.replace(".0,", ",").replace(".0\n", "\n").encode())
+    yield _line(names)
+    for chunk in chunks:
+        values = np.asarray(chunk).astype(np.float64, copy=False)
+        if values.shape[1:] != (len(names),):
+            raise ValueError(f"Rows of shape {values.shape} do not fit {len(names)} names.")
+        for start in range(0, len(values), step):
+            part = values[start : start + step]
+            text = row_format * len(part) % tuple(part.ravel().tolist())
+            yield text.replace(".0,", ",").replace(".0\n", "\n").encode()
 
 
 def write_rows(

@@ -18,8 +18,11 @@ _SUMMARIES = ("total", "totals", "grandtotal", "sum", "mean", "average")
 class Body:
     """Collects the rows below the header, a few at a time, so that no text piles up."""
 
-    def __init__(self, width: int, numbers: NumberReader, categories: bool) -> None:
+    def __init__(
+        self, width: int, numbers: NumberReader, categories: bool, ignored: list[int]
+    ) -> None:
         self.width, self.numbers, self.categories = width, numbers, categories
+        self.ignored = ignored  # columns that are read as empty
         self.values, self.lines, self.empty_lines = array("d"), array("q"), array("q")
         self.words: dict[str, int] = {}
         self.word_places = array("q")  # where `values` holds a code of `words`
@@ -49,6 +52,8 @@ class Body:
 
     def _convert(self, cells: list[str]) -> None:
         require_fits("the table", 8 * len(self.values), "Leave out columns that are not needed.")
+        for column in self.ignored:
+            cells[column :: self.width] = [""] * (len(cells) // self.width)
         start = len(self.values)
         values, others = self.numbers.read_plain(cells)
         self.values.fromlist(values)

@@ -1,6 +1,7 @@
 """Reading tables of numbers: samples, model outputs and existing runs."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -53,6 +54,7 @@ def read_table(
     delimiter: str | None = None,
     rows: int | None = None,
     categories: bool = False,
+    ignore: Sequence[str] = (),
 ) -> Table:
     """Read a delimited text file or a workbook of numbers, with or without a header.
 
@@ -64,6 +66,7 @@ def read_table(
             count, and are skipped otherwise; the count itself is the caller's to check. Without
             it, an empty row among the values of a one-column file is refused as ambiguous.
         categories: Read text columns as codes, with `Table.labels`, instead of refusing them.
+        ignore: Names of columns to leave out, whatever their cells hold.
 
     Raises:
         ValueError: With the file, the line, the cause and the remedy.
@@ -76,10 +79,12 @@ def read_table(
             raise ValueError("the file holds no numbers.")
         header_line, names = _find_header(head, spaced=sheet.delimiter == " ")
         width = len(names) if names else max(filled_width(cells) for _, cells in head)
-        body = Body(width, sheet.numbers, categories)
+        ignored = [Table(names, np.empty(0), np.empty(0)).column(name) for name in ignore]
+        names = names and ["" if i in ignored else name for i, name in enumerate(names)]
+        body = Body(width, sheet.numbers, categories, ignored)
         body.read(row for row in source if row[0] > header_line)
         values, lines, labels = body.finish(rows)
-    if names and "" in names:  # a margin, or a gap between columns
+    if names and "" in names:  # a margin, a gap between columns, or an ignored one
         kept = [i for i, name in enumerate(names) if name or not np.isnan(values[:, i]).all()]
         labels = {kept.index(i): texts for i, texts in labels.items()}
         names, values = [names[i] for i in kept], values[:, kept]

@@ -1,0 +1,190 @@
+"""The commands' arguments, and which methods each flag applies to."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from torchsa._cli.messages import show
+from torchsa._io.record import DESIGNS
+from torchsa._methods.sobol.estimators import DEFAULT, ESTIMATORS
+from torchsa._version import __version__
+
+_FOURIER = ("rbd", "fast", "efast")
+# The flags that only some methods take. Each is the library's keyword of the same name.
+_METHODS_OF = {
+    "--second-order": ("sobol",),
+    "--estimator": ("sobol",),
+    "--transform": ("sobol",),
+    "--tol": ("sobol",),
+    "--max-evaluations": ("sobol",),
+    "--checkpoint": ("sobol",),
+    "--no-check-order": ("sobol",),
+    "--replicates": ("sobol", *_FOURIER),
+    "--harmonics": _FOURIER,
+    "--scheme": ("morris",),
+    "--levels": ("morris",),
+    "--mode": ("dgsm",),
+}
+
+
+class UsageError(ValueError):
+    """A mistake in the arguments themselves."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See `{self.prog} --help`.")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        show(message.rstrip("\n"), sys.stdout)
+
+
+def number(text: str) -> int | float:
+    """An integer of any length, or else a float, since the library takes 1e6 for a count."""
+    return int(text) if text.lstrip("-").isdecimal() else float(text)
+
+
+def _flag(text: str, **options: Any) -> dict[str, Any]:
+    return {"help": text, **options}
+
+
+def _count(text: str) -> dict[str, Any]:
+    return _flag(text, type=number, metavar="N")
+
+
+def _switch(text: str) -> dict[str, Any]:
+    return _flag(text, action="store_true", default=None)
+
+
+_FLAGS = {
+    "-n": _count("base rows (sobol), points on a curve, trajectories (morris) or points (dgsm)"),
+    "--seed": _count("the same seed gives the same study; by default one is drawn and shown"),
+    "--force": _switch("replace the samples or the record of another design"),
+    "--second-order": _switch("add the indices of pairs, at about twice the runs"),
+    "--estimator": _flag(f"{', '.join(ESTIMATORS)}; by default {DEFAULT}", metavar="NAME"),
+    "--transform": _flag("analyse the outputs' logarithms or ranks", choices=("log", "rank")),
+    "--tol": _flag("double n until every 95%% half-width is within this", type=number),
+    "--max-evaluations": _count("the budget of model runs"),
+    "--checkpoint": _flag("save the study here as it goes, and resume from it", metavar="FILE"),
+    "--no-check-order": _flag(
+        "accept outputs that look shuffled", action="store_false", default=None, dest="check_order"
+    ),
+    "--replicates": _count("independent repeats, whose spread gives the intervals"),
+    "--harmonics": _count("how many harmonics make up a factor's effect"),
+    "--scheme": _flag("how steps are laid out", choices=("trajectory", "radial")),
+    "--levels": _count("values of each factor on a trajectory's grid"),
+    "--mode": _flag(
+        "how derivatives are taken", choices=("forward", "reverse", "finite_differences")
+    ),
+    "--numpy": _switch("the function takes a NumPy array, of float64 unless --dtype is given"),
+    "--device": _flag("where the model runs, such as cpu or cuda"),
+    "--dtype": _flag("the inputs' type", choices=("float64", "float32", "float16", "bfloat16")),
+    "--batch-size": _count("the most rows in one call of the model"),
+    "--on-invalid": _flag("stop at failed runs (the default) or not", choices=("raise", "drop")),
+    "--decimal": _flag("'.' or ',', for a file that leaves it open", metavar="MARK"),
+    "--delimiter": _flag(
+        "',', ';', '|', tab or space, for a file that leaves it open",
+        type=lambda text: {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text),
+        metavar="MARK",
+    ),
+    "-o": _flag("save the result as JSON", dest="result", metavar="FILE"),
+    "--csv": _flag("save the indices and their intervals as CSV", metavar="FILE"),
+    "--plot": _flag("save a plot as .png, .svg or .pdf (needs matplotlib)", metavar="FILE"),
+}
+_DESIGN = "-n --seed --second-order --estimator --replicates --harmonics --scheme --levels"
+_READING = "--decimal --delimiter"
+_RESULTS = "-o --csv --plot --on-invalid"
+_PROBLEM = "the factors: a .toml file, a table with a header, or SALib's parameter file"
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The arguments. A flag that is not given is None."""
+    parser = _Parser(
+        prog="torchsa",
+        description="Variance-based global sensitivity analysis.",
+        epilog="For a model outside Python: `torchsa sample sobol problem.txt -n 512 -o x.csv`, "
+        "run the model on each row, then `torchsa analyze x.csv y.txt`.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"torchsa {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str, details: str) -> argparse.ArgumentParser:
+        description = f"{summary[0].upper()}{summary[1:]}. {details}"
+        return commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
+
+    sample = command(
+        "sample",
+        "write the rows for a model that runs elsewhere",
+        "The design's record goes beside them, as FILE.design.json: keep it for `analyze`.",
+    )
+    sample.add_argument("method", choices=list(DESIGNS), help="the kind of design")
+    sample.add_argument("problem", help=_PROBLEM)
+    sample.add_argument("-o", dest="samples", required=True, metavar="FILE", help="the CSV file")
+    _add(sample, f"--force {_DESIGN} {_READING}")
+
+    analyze = command(
+        "analyze",
+        "analyse the outputs of those rows",
+        "The samples are checked against the design's record, which is found beside them.",
+    )
+    analyze.add_argument("samples", help="the file that `sample` wrote")
+    analyze.add_argument("outputs", help="a row for each run and a column for each output")
+    source = analyze.add_mutually_exclusive_group()
+    source.add_argument("--record", metavar="FILE", help="the record, if it is elsewhere")
+    source.add_argument("--problem", metavar="FILE", help="for Sobol' samples without a record")
+    _add(analyze, f"{_RESULTS} --estimator --transform --no-check-order {_READING}")
+
+    run = command(
+        "run",
+        "run and analyse a Python function or a .pt2 model",
+        "Loading either kind of model executes code: use only files that you trust.",
+    )
+    run.add_argument("problem", help=_PROBLEM)
+    run.add_argument("model", help="FILE.py:NAME or FILE.pt2, from [rows, factors] to [rows, ...]")
+    run.add_argument(
+        "--method", choices=[*DESIGNS, "dgsm"], default="sobol", help="by default sobol"
+    )
+    _add(run, f"{_RESULTS} --numpy --device --dtype --batch-size {_DESIGN} --mode --transform")
+    _add(run, f"--tol --max-evaluations --checkpoint {_READING}")
+
+    data = command(
+        "data",
+        "analyse existing runs of any design",
+        "Every column but the outputs, run ids and ignored ones is a factor; text is categorical.",
+    )
+    data.add_argument("runs", help="a table with a header and a row for each run")
+    columns: dict[str, Any] = {"action": "append", "default": [], "metavar": "COLUMN"}
+    data.add_argument("--output", required=True, help="an output; may be repeated", **columns)
+    data.add_argument("--ignore", help="a column to leave out; may be repeated", **columns)
+    data.add_argument("--method", choices=("slices", "easi", "ranks"), help="by default slices")
+    _add(data, f"{_RESULTS} --seed {_READING}")
+
+    args, unknown = parser.parse_known_args(argv)
+    if unknown:
+        commands.choices[args.command].error(f"unrecognized arguments: {' '.join(unknown)}")
+    return args
+
+
+def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Those of the named arguments that were given, so that the library's defaults hold."""
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+
+
+def method_options(args: argparse.Namespace, method: str) -> dict[str, Any]:
+    """The keywords for the flags that only some methods take. Those of others are refused."""
+    options: dict[str, Any] = {}
+    for flag, methods in _METHODS_OF.items():
+        option = given(args, _FLAGS[flag].get("dest", flag[2:].replace("-", "_")))
+        if option and method not in methods:
+            raise UsageError(f"{flag} applies to {', '.join(methods)}, not {method}. Leave it out.")
+        options |= option
+    return options
+
+
+def _add(parser: argparse.ArgumentParser, flags: str) -> None:
+    for flag in flags.split():
+        scope = f" [{', '.join(_METHODS_OF[flag])}]" if flag in _METHODS_OF else ""
+        options: dict[str, Any] = _FLAGS[flag] | {"help": _FLAGS[flag]["help"] + scope}
+        parser.add_argument(flag, **options)
