@@ -1,16 +1,24 @@
 """The one result type of every method."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
 from torchsa._checks import listing, suggestion
+from torchsa._results.dimension import EffectiveDimension, effective_dimension
 from torchsa._results.intervals import Quantity, critical_value
-from torchsa._results.table import as_text
+from torchsa._results.ranking import Ranking, rank_factors
+from torchsa._results.selection import Output
+from torchsa._results.table import as_text, summary_of
 
 if TYPE_CHECKING:
+    import pandas
+    import xarray
+    from matplotlib.axes import Axes
+
     from torchsa._io.checkpoint import Snapshot
 
 _HOW_TO_GET = {
@@ -94,6 +102,78 @@ class Result:
         """The low and high ends of the named quantity's confidence interval."""
         value, half_width = self._quantity(name).value, self._half_width(name, confidence)
         return value - half_width, value + half_width
+
+    def ranking(
+        self, by: str | None = None, confidence: float = 0.95, *, output: Output = None
+    ) -> Ranking:
+        """The factors from most to least important, with the places the intervals leave open."""
+        return rank_factors(self, by, confidence, output)
+
+    def effective_dimension(
+        self, share: float = 0.99, *, output: Output = None
+    ) -> EffectiveDimension:
+        """How many factors, and what order of interaction, account for `share` of the variance."""
+        return effective_dimension(self, share, output)
+
+    def to_pandas(self, name: str | None = None, confidence: float = 0.95) -> "pandas.DataFrame":
+        """A frame of values, each with the `_low` and `_high` ends of its interval.
+
+        Args:
+            name: A quantity to give in long form. None gives a row for each factor and output.
+            confidence: The level of the intervals.
+        """
+        from torchsa._results.frames import to_frame
+
+        return to_frame(self, name, confidence)
+
+    def to_xarray(self, confidence: float = 0.95) -> "xarray.Dataset":
+        """A dataset of every quantity, with the `_low` and `_high` ends of its interval."""
+        from torchsa._results.frames import to_dataset
+
+        return to_dataset(self, confidence)
+
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        ax: "Axes | None" = None,
+        quantity: str | Sequence[str] | None = None,
+        output: Output = None,
+        factor: str | Sequence[str] | None = None,
+        top: int | None = None,
+        times: Any = None,
+        shape: Sequence[int] | None = None,
+        confidence: float = 0.95,
+    ) -> "Axes":
+        """Draw the result with matplotlib, and return the axes. docs/plots.md has the details.
+
+        Args:
+            kind: "indices", "interactions", "time", "map", "convergence", "main_effects",
+                "morris", "distribution" or "mapping". None picks one that suits the result.
+            ax: The axes to draw on. None makes a new figure.
+            quantity: What to draw instead of the kind's usual quantity; "indices" takes several.
+            output: Which of several outputs, by name or index.
+            factor: The factor, or the list of factors, to show.
+            top: How many of the most important factors to show.
+            times: For "time", the position of each output.
+            shape: For "map", the image's rows and columns.
+            confidence: The level of the intervals.
+        """
+        from torchsa._plots.kinds import plot
+
+        choices = {"quantity": quantity, "output": output, "factor": factor, "top": top}
+        return plot(self, kind, ax, confidence, times=times, shape=shape, **choices)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to a JSON file, atomically, for `torchsa.load` to read."""
+        from torchsa._io.result_file import save
+
+        save(self, path)
+
+    def _repr_html_(self) -> str:
+        from torchsa._results.html import as_html
+
+        return as_html(summary_of(self))
 
     def __getattr__(self, name: str) -> Tensor:
         if name.startswith("_"):

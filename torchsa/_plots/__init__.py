@@ -1,0 +1,1 @@
+"""Plots of a result. matplotlib is imported only when one is drawn."""

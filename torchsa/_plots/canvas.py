@@ -1,0 +1,136 @@
+"""What the kinds of plot share: choosing what to show, and drawing curves and names."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from torchsa._checks import one_of, whole_number
+from torchsa._results.frames import axis_labels, on_host
+from torchsa._results.remarks import SHARES
+from torchsa._results.result import Result
+from torchsa._results.selection import Output, output_label, output_position
+from torchsa._results.table import RANKED_BY, _shortened
+
+Names = str | Sequence[str] | None
+LITERAL = {"parse_math": False, "usetex": False}  # a name is never a formula
+MOST_CURVES, MOST_ROWS, MOST_TICKS, MOST_MARKED_POINTS = 6, 20, 40, 12
+LABEL_ROOM = 40  # the characters that fit side by side along an axis
+
+
+@dataclass
+class Canvas:
+    """A result and the matplotlib axes that it is drawn on."""
+
+    result: Result
+    ax: Any
+    confidence: float
+    _title_lines: dict[str, None] = field(default_factory=dict)
+
+    def main_quantity(self, given: Names) -> str:
+        """The one quantity asked for, or else the one that factors are ranked by."""
+        if given is not None:
+            return one_of("quantity", given, self.result.quantities)
+        names = (*RANKED_BY, "distance", "error", "mean")
+        return next(name for name in names if name in self.result.quantities)
+
+    def require_axes(self, name: str, *allowed: tuple[str, ...]) -> None:
+        if self.result._quantity(name).axes not in allowed:
+            raise ValueError(
+                f"{name!r} runs along {list(self.result._quantity(name).axes)}, which this kind of "
+                "plot cannot show. Choose another quantity or kind."
+            )
+
+    def values(self, name: str, output: Output, step: Result | None = None) -> np.ndarray:
+        """Values and half-widths `[2, *axes]` of one output; with none given, of the aggregate."""
+        result = step or self.result
+        if output is None and f"aggregate_{name}" in result.quantities:
+            name = f"aggregate_{name}"
+            self.title("All outputs, weighted by their variances")
+        position = 0
+        if result._quantity(name).per_output:
+            position = output_position(result, output)
+            if result.output_names or math.prod(result.output_shape) > 1:
+                self.title(f"Output {_shortened(output_label(result, position))}")
+        return self.every_output(name, result)[..., position]
+
+    def every_output(self, name: str, step: Result | None = None) -> np.ndarray:
+        """Values and half-widths `[2, *axes, outputs]`. Without an error, a half-width is NaN."""
+        result = step or self.result
+        quantity = result._quantity(name)
+        both = np.full((2, *quantity.value.shape), np.nan)
+        both[0] = on_host(quantity.value)
+        if quantity.error is not None:
+            both[1] = on_host(result._half_width(name, self.confidence))
+        return both.reshape(*both.shape[: 1 + len(quantity.axes)], -1)
+
+    def choose(
+        self, name: str, sizes: np.ndarray, factor: Names, top: int | None, most: int
+    ) -> tuple[list[int], list[str]]:
+        """Places and labels along a quantity's first axis: those named, or the largest few."""
+        axis, labels = next(iter(axis_labels(self.result, name).items()), ("", [name]))
+        labels = list(map(str, labels))
+        if factor is not None:
+            if top is not None:
+                raise ValueError("Give either factor= or top=, not both.")
+            wanted = listed(factor)
+            places = [labels.index(one_of("factor", label, labels)) for label in wanted]
+        else:
+            most = most if top is None else whole_number("top", top)
+            places = list(range(len(labels)))
+            if len(labels) > most or top is not None:
+                sizes = sizes if name.startswith(SHARES) else abs(sizes)  # below 0 is noise
+                largest = np.fmax.reduce(sizes.reshape(len(labels), -1), axis=1)
+                places = np.argsort(-largest, kind="stable")[:most].tolist()  # NaN goes last
+            if len(labels) > most:
+                self.title(f"The {most:,} largest of {len(labels):,} {axis}s")
+        return places, [_shortened(labels[i]) for i in places]
+
+    def curve(self, x: np.ndarray, both: np.ndarray) -> Any:
+        """A line in its band. An infinite interval is shaded over the whole height."""
+        value, width = both
+        (line,) = self.ax.plot(x, value, marker="o" * (len(x) <= MOST_MARKED_POINTS), markersize=4)
+        shade = {"color": line.get_color(), "alpha": 0.18, "linewidth": 0}
+        bounded = np.where(np.isinf(width), np.nan, width)
+        self.ax.fill_between(x, value - bounded, value + bounded, **shade)
+        if np.isinf(width).any():
+            across = self.ax.get_xaxis_transform()
+            self.ax.fill_between(x, 0, 1, where=np.isinf(width), transform=across, **shade)
+        return line
+
+    def legend(self, handles: Sequence[Any], labels: Sequence[str]) -> None:
+        # The labels are set afterwards, since matplotlib skips any that start with an underscore.
+        legend = self.ax.legend(
+            handles, ["-"] * len(handles), loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+        )
+        for text, label in zip(legend.get_texts(), labels, strict=True):
+            text.set(text=label, **LITERAL)
+
+    def ticks(self, axis: Any, labels: Sequence[Any], places: Any = None, **style: Any) -> None:
+        step = math.ceil(len(labels) / MOST_TICKS)
+        places = range(len(labels)) if places is None else places
+        style["fontsize"] = "medium" if len(labels) <= MOST_ROWS else "x-small"
+        axis.set_ticks(places[::step], list(map(_shortened, labels[::step])), **style, **LITERAL)
+
+    def title(self, line: str) -> None:
+        self._title_lines[line] = None
+        self.ax.set_title("\n".join(self._title_lines), fontsize="medium", **LITERAL)
+
+    def label(self, x: str, y: str) -> None:
+        self.ax.set_xlabel(x, **LITERAL)
+        self.ax.set_ylabel(y, **LITERAL)
+
+    def factor_axis(self, axis: Any, factor: str, grid: np.ndarray) -> None:
+        """Label an axis in a factor's own units, or with its categories."""
+        axis.set_label_text(_shortened(factor), **LITERAL)
+        if categories := (self.result.settings.get("categories") or {}).get(factor):
+            grid = grid[np.isfinite(grid)]
+            labels = [str(categories[int(code)]) for code in grid]
+            self.ticks(axis, labels, grid, rotation=90 * (len("".join(labels)) > LABEL_ROOM))
+
+
+def listed(names: Any) -> list[Any]:
+    """One name or several as a list that is not empty, for `one_of` to check."""
+    return (list(names) if np.iterable(names) and not isinstance(names, str) else []) or [names]
