@@ -1,0 +1,1 @@
+"""Methods for runs that already exist."""
