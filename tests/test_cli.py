@@ -15,6 +15,7 @@ import torch
 import torchsa as sa
 from torchsa._cli import samples
 from torchsa._cli.main import main
+from torchsa._inputs.discrete import MAX_RECORDED_VALUES
 from torchsa._io.record import DESIGNS, read_record
 
 ROOT = Path(__file__).parents[1]
@@ -100,7 +101,7 @@ def test_version_1_records_give_the_same_rows(method):
 
 
 def test_record_holds_a_drawn_seed_and_long_empirical_factors(cli):
-    values = list(range(200_000))
+    values = list(range(MAX_RECORDED_VALUES + 1))
     Path("p.toml").write_text(
         f"[factors]\na = {{dist = 'empirical', values = {values}}}\nb = [0, 1]"
     )
@@ -409,6 +410,18 @@ def test_ascii_terminal(cli, y, monkeypatch):
     monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "ascii"))
     cli("analyze x.csv y.txt")
     assert b" +-0.0" in stream.buffer.getvalue()
+
+
+@posix
+def test_redirected_output_is_not_replaced(cli, y):
+    kept = os.dup(1)
+    with open("log", "a") as log:
+        os.dup2(log.fileno(), 1)
+        try:
+            cli.refuses("analyze x.csv y.txt --csv log", "where the messages go")
+        finally:
+            os.dup2(kept, 1)
+            os.close(kept)
 
 
 @posix

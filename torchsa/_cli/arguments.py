@@ -82,7 +82,9 @@ _FLAGS = {
     "--dtype": _flag("the inputs' type", choices=("float64", "float32", "float16", "bfloat16")),
     "--batch-size": _count("the most rows in one call of the model"),
     "--on-invalid": _flag("stop at failed runs (the default) or not", choices=("raise", "drop")),
-    "--decimal": _flag("'.' or ',', for a file that leaves it open", metavar="MARK"),
+    "--decimal": _flag(
+        "'.' or ',', for a file that leaves it open", choices=(".", ","), metavar="MARK"
+    ),
     "--delimiter": _flag(
         "',', ';', '|', tab or space, for a file that leaves it open",
         type=lambda text: {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text),

@@ -83,7 +83,6 @@ def data(args: Namespace) -> None:
         if text := [names[i] for i in outputs if i in table.labels]:
             raise ValueError(f"the output {listing(text)} holds text. Give it numbers.")
         others = [i for i in range(len(names)) if i not in outputs]
-        # A factor may be called "index" too, but its values are not different whole numbers.
         factors = [i for i in others if not _is_run_id(names[i], table.values[:, i])]
         if not factors:
             raise ValueError("no column is left to be a factor. Add the inputs of each run.")
@@ -152,7 +151,7 @@ def _squeezed(y: np.ndarray) -> np.ndarray:
 
 def _is_run_id(name: str, values: np.ndarray) -> bool:
     is_named_so = not name or keyword(name) in RUN_ID_NAMES
-    # Tables that were joined repeat their ids, so being mostly different has to do.
+    # A factor may have such a name too: an inner diameter "ID", or a "row" of a few values.
     is_counter = (values.round() == values).mean() > 0.9 and (
         keyword(name) not in ("row", "index") or len(np.unique(values)) > len(values) / 2
     )

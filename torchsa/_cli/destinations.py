@@ -27,6 +27,9 @@ PLOT_FORMATS = (".png", ".svg", ".pdf")
 def check(paths: Sequence[FilePath | None], inputs: Sequence[FilePath | None]) -> None:
     """Refuse a destination that cannot be written, is an input, or is named twice."""
     taken = {_identity(path): "an input of this command" for path in inputs if path}
+    for stream in map(Path, ("/dev/stdout", "/dev/stderr")):
+        if stream.is_file():  # replacing it would lose a log that is appended to
+            taken[_identity(stream)] = "where the messages go"
     for path in (path for path in paths if path is not None):
         if use := taken.get(_identity(path)):
             raise ValueError(f"{path} is also {use}. Choose another name to write to.")

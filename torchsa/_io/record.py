@@ -73,8 +73,7 @@ def read_record(path: FilePath) -> Design:
         try:
             return _design(record)
         except (ValueError, TypeError, OverflowError) as error:
-            cause = str(error).rstrip(".")
-            raise ValueError(f"the record is damaged: {cause}. {_REMEDY}") from None
+            raise ValueError(f"the record is damaged ({error}). {_REMEDY}") from None
 
 
 def _design(record: dict[str, Any]) -> Design:
