@@ -1,0 +1,1 @@
+"""Methods that read a factor's effect off the output's spectrum."""
