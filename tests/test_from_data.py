@@ -151,6 +151,14 @@ def test_chunks_units_and_containers_change_nothing(method, monkeypatch):
         assert torch.allclose(parts.std_error(name), whole.std_error(name))
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_negative_values_sort_and_both_zeros_are_one_value(dtype):
+    x = np.resize([-2.1, -1e-30, -0.0, 0.0, 0.3, -7], (600, 1)).astype(dtype)
+    result = sa.from_data(x, x[:, 0], seed=0)
+    assert result.grid[0].tolist() == np.unique(x).tolist()
+    assert float(result.first_order[0]) == pytest.approx(1)
+
+
 def test_failed_rows():
     x, y = ishigami(300)
     frame = pd.DataFrame(x, columns=["a", "b", "c"]).assign(d=pd.array(["u", "v"] * 150))

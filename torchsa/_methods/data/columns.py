@@ -14,6 +14,8 @@ from torchsa._inputs.base import as_floats
 from torchsa._inputs.data import named_table
 from torchsa._inputs.problem import Problem
 
+RADIX_SORT_ROWS = 2**15  # from here on, torch sorts one vector of integers in linear time
+
 
 class Column(NamedTuple):
     """Numbers as they were given, or codes into `labels`. What is not finite is missing."""
@@ -99,25 +101,32 @@ def _plain(label: Any) -> Any:
 
 
 class Sorted(NamedTuple):
-    """Columns in rising order, each `[columns, rows]`."""
+    """Columns and their rising order, each `[columns, rows]`."""
 
     values: Tensor
-    order: Tensor  # where each value was; equal values keep their order
-    level: Tensor  # how many distinct values lie below
+    order: Tensor  # equal values keep their order
+    level: Tensor  # along that order, how many distinct values lie below
 
     @classmethod
     def of(cls, columns: Sequence[Column], rows: np.ndarray, device: torch.device) -> "Sorted":
         x = torch.stack([column.take(rows, device) for column in columns])
-        # NumPy's sorts are several times faster on the CPU, but not stable.
-        order = torch.from_numpy(x.numpy().argsort()) if x.is_cpu else x.argsort(stable=True)
-        values = x.gather(1, order)
-        level = torch.zeros_like(order)
-        level[:, 1:] = values[:, 1:] != values[:, :-1]
-        level.cumsum_(1)
-        if x.is_cpu and level[:, -1].min() < len(rows) - 1:
-            order.add_(level, alpha=2**32).numpy().sort()
-            order &= 2**32 - 1
-        return cls(values, order, level)
+        keys = _integer_keys(x)
+        if x.is_cpu and len(rows) >= RADIX_SORT_ROWS:
+            rising, order = map(
+                torch.stack, zip(*(key.sort(stable=True) for key in keys), strict=True)
+            )
+        else:
+            rising, order = keys.sort(stable=True)
+        is_new = torch.nn.functional.pad(rising[:, 1:] != rising[:, :-1], (1, 0))
+        return cls(x, order, is_new.cumsum(1))
 
     def select(self, mask: Tensor) -> "Sorted":
         return self if mask.all() else Sorted(*(part[mask] for part in self))
+
+
+def _integer_keys(x: Tensor) -> Tensor:
+    """Integers in the same order as `x`, and as narrow as its values allow."""
+    narrow = x.float()
+    x, kind = (narrow, torch.int32) if narrow.double().equal(x) else (x, torch.int64)
+    bits = (x + 0.0).view(kind)  # adding turns -0.0 into 0.0
+    return bits ^ ((bits >> (torch.iinfo(kind).bits - 1)) & torch.iinfo(kind).max)

@@ -85,7 +85,7 @@ class Effects:
     ) -> None:
         outputs, rows = self._z.shape
         chained, (starts, stops) = isinstance(estimator, Neighbours), spans
-        middles = at(x.values, ((starts + stops) // 2).clamp_max(rows - 1))
+        middles = at(x.values, at(x.order, ((starts + stops) // 2).clamp_max(rows - 1)))
         self.grid[places, : starts.shape[1]] = middles.where(stops > starts, math.nan)
         pooled: list[Tensor] = []
         step = max(CHUNK_VALUES // x.order.numel(), 1)
