@@ -1,0 +1,1 @@
+"""The experiments of docs/papers.md: one module, and one command, for each paper."""
