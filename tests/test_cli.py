@@ -113,7 +113,7 @@ def test_record_holds_a_drawn_seed_and_long_empirical_factors(cli):
     ("change", "word"),
     [
         ({"version": 2}, "Upgrade"),
-        ({"format": "other"}, "not a design record"),
+        ({"format": "other"}, "not a torchsa design file"),
         ({"seed": None}, "'seed'"),
         ({"seed": "2"}, "line 2"),
         ({"method": "sobel"}, "'sobol'"),
@@ -409,7 +409,7 @@ def test_ascii_terminal(cli, y, monkeypatch):
     save("y.txt", y, "Δ")
     monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "ascii"))
     cli("analyze x.csv y.txt")
-    assert b" +-0.0" in stream.buffer.getvalue()
+    assert b"Output \\u0394" in stream.buffer.getvalue()
 
 
 @posix

@@ -130,5 +130,5 @@ def test_the_notebook_table_keeps_names_as_text():
     page = ElementTree.fromstring(result._repr_html_())
     rows = [[cell.text for cell in row] for row in page.find("table").iter("tr")]
     assert [row[0] for row in rows] == ["factor", *NAMES]
-    assert rows[2][2].startswith(f"{result.total_order[1]:.4f} ±")
+    assert rows[2][2].startswith(f"{result.total_order[1]:.4f} [")
     assert "Output <i>&" in [paragraph.text for paragraph in page.iter("p")]

@@ -1,4 +1,5 @@
 import codecs
+import dataclasses
 import json
 import math
 import random
@@ -237,12 +238,13 @@ def test_any_change_loads_or_gives_a_value_error(path):
 def test_size_limits_hold_both_ways_and_spare_the_old_file(path, monkeypatch):
     result = sa.load(SOBOL)
     path.write_text("old")
-    for limit in ("MAX_NUMBERS", "MAX_RESULT_BYTES"):
+    small = dataclasses.replace(result_file.FILE, max_bytes=50)
+    for limit, value in (("MAX_NUMBERS", 50), ("FILE", small)):
         with monkeypatch.context() as patch:
-            patch.setattr(result_file, limit, 50)
+            patch.setattr(result_file, limit, value)
             with pytest.raises(ValueError, match="to_netcdf"):
                 result.save(path)
     assert path.read_text() == "old"
-    monkeypatch.setattr(result_file, "MAX_RESULT_BYTES", 50)
+    monkeypatch.setattr(result_file, "FILE", small)
     with pytest.raises(ValueError, match="past the limit"):
         sa.load(SOBOL)

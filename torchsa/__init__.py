@@ -18,6 +18,18 @@ from torchsa._inputs.distributions import (
     Weibull,
 )
 from torchsa._inputs.problem import Problem
+from torchsa._io.result_file import load
+from torchsa._methods.components import anova_components
+from torchsa._methods.data.given import from_data
+from torchsa._methods.data.mapping import factor_mapping
+from torchsa._methods.decisions.fixing_error import fixing_error
+from torchsa._methods.decisions.selection import factor_fixing, variance_cutting
+from torchsa._methods.dgsm import dgsm
+from torchsa._methods.distribution import output_distribution
+from torchsa._methods.fourier.efast import EFASTDesign, efast
+from torchsa._methods.fourier.fast import FASTDesign, fast
+from torchsa._methods.fourier.rbd import RBDDesign, rbd
+from torchsa._methods.morris import MorrisDesign, morris
 from torchsa._methods.sobol.design import SobolDesign
 from torchsa._methods.sobol.run import sobol
 from torchsa._results.result import Result
@@ -27,20 +39,37 @@ __all__ = [
     "Beta",
     "Categorical",
     "Constant",
+    "EFASTDesign",
     "Empirical",
+    "FASTDesign",
     "Gamma",
     "Integer",
     "LogNormal",
     "LogUniform",
+    "MorrisDesign",
     "Normal",
     "Problem",
+    "RBDDesign",
     "Result",
     "SobolDesign",
     "Triangular",
     "TruncatedNormal",
     "Uniform",
     "Weibull",
+    "anova_components",
+    "dgsm",
+    "efast",
+    "factor_fixing",
+    "factor_mapping",
+    "fast",
+    "fixing_error",
+    "from_data",
     "functions",
+    "load",
+    "morris",
     "numpy_model",
+    "output_distribution",
+    "rbd",
     "sobol",
+    "variance_cutting",
 ]

@@ -12,6 +12,7 @@ from typing import Any
 
 MAX_FACTORS = 100_000
 MAX_POINTS = 2**30  # Sobol' points have 30 bits
+MAX_REPLICATES = 1024
 MAX_BYTES = 4 * 2**30  # of any one thing that has to be held whole
 
 

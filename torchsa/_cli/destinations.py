@@ -17,7 +17,7 @@ from torchsa._io.atomic import atomic_write
 from torchsa._io.csv_writer import write_rows
 from torchsa._io.record import record_beside
 from torchsa._io.sources import FilePath
-from torchsa._results.frames import PAIR_AXES, _along, columns_of
+from torchsa._results.frames import PAIR_AXES, columns_of, quantities_along
 from torchsa._results.result import Result
 from torchsa._results.selection import output_label
 
@@ -99,7 +99,7 @@ def _write_csv(result: Result, path: str) -> None:
     singles, pairs = (
         {
             column: values.reshape(*values.shape[: len(axes)], -1)
-            for name in _along(result, *axes)
+            for name in quantities_along(result, *axes)
             for column, values in columns_of(result, name, 0.95).items()
         }
         for axes in (("factor",), PAIR_AXES)

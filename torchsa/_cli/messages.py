@@ -42,8 +42,6 @@ def show(text: str, stream: TextIO | None) -> None:
     if stream is None:
         return
     encoding = stream.encoding or "utf-8"
-    if not "±".encode(encoding, "ignore"):
-        text = text.replace(" ± ", " +-").replace("±", "+-")
     try:
         print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
     except OSError as error:

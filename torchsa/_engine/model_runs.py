@@ -46,7 +46,7 @@ class ModelRuns(Runs):
             options.get("shortcut"), self._module, design._layout, self.input_dtype
         )
         self._differentiable = differentiable
-        self._make_points = design._point_maker(device, self.input_dtype)
+        self.make_points = design._point_maker(device, self.input_dtype)
         self._buffer = torch.empty(0, device=device, dtype=self.input_dtype)
         self._repeats: list[tuple[int, Tensor]] = []
         self.progress = Progress(options.get("progress"), design.evaluations)
@@ -78,7 +78,7 @@ class ModelRuns(Runs):
         stop = self.design._blocks if stop is None else stop
         while start < stop:
             end = min(start + self.batch_blocks, stop)
-            y = self._evaluate(self._make_points(start, end), start)
+            y = self._evaluate(self.make_points(start, end), start)
             if start < len(self.witness):
                 firsts = y[:: self.design._layout.rows][: len(self.witness) - start]
                 self._repeats.append((start, firsts.detach().clone()))
@@ -102,10 +102,10 @@ class ModelRuns(Runs):
 
     def matches(self, witness: Tensor) -> bool:
         """Whether this is the model that gave `witness`, as far as its own noise lets one tell."""
-        if witness.shape[1:] != self.witness.shape[1:]:
-            return False
         rows = min(len(witness), len(self.witness))
         theirs, ours = witness[:rows].to(self.device), self.witness[:rows]
+        if not torch.equal(theirs.isfinite(), ours.isfinite()):
+            return False
         if not self._differs(theirs, ours):
             return True
         again = self._flattened(self._run_witness(rows))
@@ -131,12 +131,12 @@ class ModelRuns(Runs):
         return bool(((y - reference).abs() > 1e-3 * spread + round_off + allowance).any())
 
     def _run_witness(self, blocks: int) -> Tensor:
-        x = self.design._rows(self._make_points(0, blocks), 0, range(1))
+        x = self.design._rows(self.make_points(0, blocks), 0, range(1))
         parts = x.split(self._batch_size or blocks)
         return torch.cat([as_outputs(self._model(part), len(part)) for part in parts])
 
     def _shortcut_agrees(self) -> bool:
-        points = self._make_points(0, 1)
+        points = self.make_points(0, 1)
         rows = range(self.design._layout.rows)[: min(16, self._batch_size or 16)]
         try:
             y = shortcut.run(self._model, self.design._layout, points, rows)

@@ -26,12 +26,13 @@ class Report:
         self._quantities: dict[str, Quantity] = {}
         self.coordinates: dict[str, Sequence[Any]] = {}
         self.add_measure("mean", mean, axes=())
-        self.add_measure("variance", variance, axes=(), degree=2)
+        self.add_measure("variance", variance, axes=(), degree=2, skewed=True)
         centre = self._quantities["mean"]
         centre.value = centre.value + runs.shift
         size = (centre.value.detach().abs() + runs.log) / scale
         round_off = ROUND_OFFS * runs.precision * size
         self.constant = variance(segments.means)[0].detach() <= round_off.square()
+        segments.detach(self.constant)
 
     def add_index(
         self,
@@ -40,6 +41,7 @@ class Report:
         axes: tuple[str, ...] = ("factor",),
         *,
         known: tuple[Tensor, Tensor] | None = None,
+        skewed: bool = False,
     ) -> None:
         """A share of the variance: NaN for a constant output and 0 for a constant factor.
 
@@ -47,12 +49,12 @@ class Report:
         """
         if known is None and axes == ("factor",):
             known = self.constant_groups()[:, None], self._scale.new_zeros(())
-        constant, quantity = self.constant, self._segments.estimate(statistic, axes)
+        constant, quantity = self.constant, self._segments.estimate(statistic, axes, skewed=skewed)
         if known is not None:
             mask, exact = known
             quantity = quantity.map(lambda tensor: tensor.masked_fill(mask, 0))
             quantity.value = torch.where(mask, exact, quantity.value)
-        self._quantities[name] = quantity.map(lambda tensor: tensor.masked_fill(constant, math.nan))
+        self.add(name, quantity.map(lambda tensor: tensor.masked_fill(constant, math.nan)))
 
     def add_aggregate(self, name: str, statistic: Statistic) -> None:
         """With several outputs, an index's mean over them, weighted by their variances."""
@@ -67,14 +69,25 @@ class Report:
             shares = statistic(means).nan_to_num(0, 0, 0) @ weights[:, :, None]
             return (shares[:, :, 0] / weights.sum(1, keepdim=True)).masked_fill(fixed, 0)
 
-        self._quantities[f"aggregate_{name}"] = self._segments.estimate(aggregate, per_output=False)
+        skewed = self._quantities[name].skewed
+        self.add(
+            f"aggregate_{name}", self._segments.estimate(aggregate, ("factor",), False, skewed)
+        )
 
     def add_measure(
-        self, name: str, statistic: Statistic, axes: tuple[str, ...] = ("factor",), degree: int = 1
+        self,
+        name: str,
+        statistic: Statistic,
+        axes: tuple[str, ...] = ("factor",),
+        degree: int = 1,
+        skewed: bool = False,
     ) -> None:
         """A quantity in the output's units, raised to `degree`."""
-        units = self._scale**degree
-        self.add(name, self._segments.estimate(statistic, axes).map(lambda tensor: tensor * units))
+        units, quantity = (
+            self._scale**degree,
+            self._segments.estimate(statistic, axes, skewed=skewed),
+        )
+        self.add(name, quantity.map(lambda tensor: tensor * units))
 
     def add(self, name: str, quantity: Quantity) -> None:
         """A quantity that needs nothing done to it; its outputs lie along one last axis."""
@@ -141,6 +154,6 @@ class Report:
             )
         narrow = runs.precision > torch.finfo(torch.float64).eps
         return [
-            f"{which} constant up to round-off, so the indices are NaN."
+            f"{which} constant up to round-off, so any share of the variance is NaN."
             + " If there is a small real variation, use dtype=torch.float64." * narrow
         ]

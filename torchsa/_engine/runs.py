@@ -114,7 +114,7 @@ class Runs(ABC):
         self.output_shape = tuple(witness.shape[1:])
         self.outputs = math.prod(self.output_shape)
         self.precision = relative_precision(witness.to(self.device), input_dtype)
-        self.output_names = _checked_names(self.output_names, self.output_shape)
+        self.output_names = checked_names(self.output_names, self.output_shape)
         self.dtype = torch.float64
         self.witness = self._flattened(witness).detach().clone()
         finite = torch.where(self.witness.isfinite(), self.witness, math.nan)
@@ -173,7 +173,7 @@ class StoredRuns(Runs):
             yield self._screen(first, self._flattened(y))
 
 
-def _checked_names(names: Sequence[str] | None, shape: tuple[int, ...]) -> tuple[str, ...] | None:
+def checked_names(names: Sequence[str] | None, shape: tuple[int, ...]) -> tuple[str, ...] | None:
     if names is None:
         return None
     names = (names,) if isinstance(names, str) else tuple(map(str, names))

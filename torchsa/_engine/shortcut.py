@@ -37,7 +37,9 @@ def is_wanted(
     if option not in (None, True, False):
         raise ValueError(f"shortcut must be True, False or None, not {option!r}.")
     has_steps = (
-        layout.rows > len(layout.parts) and layout.width == layout.groups and not layout.stairs
+        any(part.donor is not None for part in layout.parts)
+        and layout.width == layout.groups
+        and not layout.stairs
     )
     is_compiled = module is not None and any(
         isinstance(part, torch.jit.ScriptModule)
@@ -145,9 +147,11 @@ def _linear(
     if torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(x.device.type):
         return None
     call, weight = x._call, weight if name == "linear" else weight.T
-    call.answered = True
     points = x._points()
     at_base = functional.linear(points, weight, bias)
+    if at_base.is_cpu and not at_base.isfinite().all():  # infinities do not subtract
+        return None
+    call.answered = True
     return mixed_linear(call.layout, call.rows, points, x._owner, at_base, weight, bias)
 
 

@@ -24,9 +24,8 @@ Reducer = Callable[[Tensor], dict[str, Tensor]]
 class Sums:
     """Float64 sums of products of outputs, for each segment.
 
-    Outputs enter as (y - shift) / scale. A segment's scale is the power of two above its largest
-    output so far, so squares neither overflow nor vanish, and rescaling is exact. Segments are
-    `length` consecutive blocks, or with no length, block i belongs to segment i mod `segments`.
+    Outputs enter as (y - shift) / scale, where a segment's scale follows its largest output.
+    Segments are `length` consecutive blocks; with no length, they take the blocks in turn.
     """
 
     def __init__(
@@ -51,11 +50,7 @@ class Sums:
         return sums
 
     def add(self, batch: Batch) -> None:
-        limits = torch.finfo(batch.y.dtype)
-        peak = torch.maximum(batch.peak.double(), self.shift.abs()).clamp(
-            limits.tiny, limits.max / 8
-        )
-        least_scale = peak.log2().ceil().exp2()
+        least_scale = scale_above(batch.peak.double().maximum(self.shift.abs()), batch.y.dtype)
         for offset, shape, segments in self._pieces(batch.start, len(batch.y)):
             y = self._by_segment(batch.y, offset, shape)
             scale = torch.maximum(self.scale[segments], least_scale)
@@ -128,6 +123,12 @@ class Sums:
         self.counts[segments], self.scale[segments], self.done = counts, scale, done
         for name, term in terms.items():
             self.terms[name][segments] = term
+
+
+def scale_above(peak: Tensor, dtype: torch.dtype) -> Tensor:
+    """A power of two to divide by: exactly, and so that squares neither overflow nor vanish."""
+    limits = torch.finfo(dtype)
+    return peak.clamp(limits.tiny, limits.max / 8).log2().ceil().exp2()
 
 
 def term_shapes(reducer: Reducer, rows: int, outputs: int) -> dict[str, torch.Size]:

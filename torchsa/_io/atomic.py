@@ -1,5 +1,6 @@
 """Writing a file so that readers see the old one or the new one, never a part."""
 
+import glob
 import os
 import secrets
 import shutil
@@ -7,6 +8,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+
+def remove_drafts(path: Path) -> None:
+    """Delete what killed processes left of their writes to `path`."""
+    target = Path(os.path.realpath(path))
+    for draft in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.tmp"):
+        draft.unlink(missing_ok=True)
 
 
 @contextmanager

@@ -12,7 +12,7 @@ import safetensors.numpy
 import torch
 from torch import Tensor
 
-from torchsa._io.atomic import atomic_write
+from torchsa._io.atomic import atomic_write, remove_drafts
 
 FORMAT = "torchsa-checkpoint"
 VERSION = 1
@@ -37,6 +37,7 @@ def write_checkpoint(path: Path, snapshot: Snapshot) -> None:
         "study": header,
         "sha256": _checksum(header, arrays),
     }
+    remove_drafts(path)
     with atomic_write(path) as file:
         file.write(safetensors.numpy.save(arrays, metadata))
 

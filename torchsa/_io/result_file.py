@@ -2,28 +2,27 @@
 
 import json
 import math
-import os
-from collections import Counter
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._checks import whole_number
 from torchsa._io.atomic import atomic_write
-from torchsa._io.sources import FilePath, located, require_size
-from torchsa._results.frames import PAIR_AXES, on_host
-from torchsa._results.intervals import Quantity
+from torchsa._io.json_format import NOT_FINITE, JsonFormat, field, tagged
+from torchsa._io.sources import FilePath, located
+from torchsa._results.frames import on_host
+from torchsa._results.intervals import PAIR_AXES, Quantity
 from torchsa._results.result import Result
 
-FORMAT = "torchsa-result"
-VERSION = 1
-MAX_RESULT_BYTES = 2**30
+FILE = JsonFormat(
+    kind="result",
+    version=1,
+    max_bytes=2**30,
+    remedy="Give a file that result.save() wrote, or restore this one from a copy.",
+)
 MAX_NUMBERS = 2**25  # of up to 26 bytes each, so that they fit in that size
 
-_NOT_FINITE = ("NaN", "Infinity", "-Infinity")
-_REMEDY = "Give a file that result.save() wrote, or restore this one from a copy."
 # The attributes that are stored as they are: a type, a [list of it], or (one of several).
 _FIELDS: dict[str, Any] = {
     "method": str,
@@ -45,13 +44,13 @@ def save(result: Result, path: FilePath) -> None:
     count = sum(q.value.numel() * (1 + (q.error is not None)) for q in result._quantities.values())
     data = b""
     if count <= MAX_NUMBERS:
-        record = {"format": FORMAT, "version": VERSION, **_record(result)}
+        record = FILE.header | _record(result)
         lines = (f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in record.items())
         data = ("{\n" + ",\n".join(lines) + "\n}\n").encode()
-    if not 0 < len(data) <= MAX_RESULT_BYTES:
+    if not 0 < len(data) <= FILE.max_bytes:
         raise ValueError(
             f"This result has {count:,} numbers, and a result file holds up to {MAX_NUMBERS:,} in "
-            f"{MAX_RESULT_BYTES / 2**30:g} GiB. Use result.to_xarray().to_netcdf(path)."
+            f"{FILE.max_bytes / 2**30:g} GiB. Use result.to_xarray().to_netcdf(path)."
         )
     with atomic_write(path) as file:
         file.write(data)
@@ -70,20 +69,7 @@ def load(path: FilePath) -> Result:
         ValueError: If the file is damaged, of another kind, too large or of a newer format.
         OSError: If the file cannot be opened.
     """
-    with located(path):
-        record = _read_json(path)
-        if not isinstance(record, dict) or record.get("format") != FORMAT:
-            raise ValueError(f"not a torchsa result file. {_REMEDY}")
-        if _fits(record.get("version"), int) and record["version"] > VERSION:
-            raise ValueError(
-                f"the file has result format {record['version']}, and this torchsa reads up to "
-                f"{VERSION}. Upgrade torchsa."
-            )
-        try:
-            whole_number("version", _field(record, "version", int))
-            return _result(record)
-        except (ValueError, OverflowError, RecursionError) as error:
-            raise ValueError(f"the file is damaged: {str(error).rstrip('.')}. {_REMEDY}") from None
+    return FILE.read(path, _result)
 
 
 def _record(result: Result) -> dict[str, Any]:
@@ -91,6 +77,7 @@ def _record(result: Result) -> dict[str, Any]:
         name: {
             "axes": quantity.axes,
             "per_output": quantity.per_output,
+            "skewed": quantity.skewed,
             "shape": quantity.value.shape,
             "value": _numbers(quantity.value),
             "std_error": None if quantity.error is None else _numbers(result.std_error(name)),
@@ -98,10 +85,10 @@ def _record(result: Result) -> dict[str, Any]:
         for name, quantity in result._quantities.items()
     }
     return {
-        **{key: _tagged(getattr(result, key)) for key in _FIELDS},
+        **{key: tagged(getattr(result, key)) for key in _FIELDS},
         # As text, since many JSON parsers round integers past 2^53.
         "seed": None if result.seed is None else str(result.seed),
-        "degrees_of_freedom": _tagged(result._degrees_of_freedom),
+        "degrees_of_freedom": tagged(result._degrees_of_freedom),
         "quantities": quantities,
         "history": [_record(step) for step in result.history],
     }
@@ -111,61 +98,25 @@ def _numbers(tensor: Tensor) -> list[float | str]:
     return [x if math.isfinite(x) else json.dumps(x) for x in on_host(tensor).ravel().tolist()]
 
 
-def _tagged(value: Any) -> Any:
-    """Plain JSON, with {"float": "NaN"} and the like where a string could be a name."""
-    if isinstance(value, np.generic | np.ndarray | Tensor):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _tagged(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_tagged(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return {"float": json.dumps(value)}
-    return value
-
-
-def _read_json(path: FilePath) -> Any:
-    with open(path, "rb") as file:
-        require_size("the file", os.path.getsize(path), MAX_RESULT_BYTES)
-        data = file.read()
-    try:
-        return json.loads(data, object_pairs_hook=_object)  # detects UTF-8, -16, -32 and a BOM
-    except json.JSONDecodeError as error:
-        cause = f"line {error.lineno}, column {error.colno} is not valid JSON ({error.msg})"
-    except UnicodeDecodeError:
-        cause = "it is not UTF-8 or UTF-16 text"
-    except (ValueError, RecursionError) as error:
-        cause = str(error)
-    raise ValueError(f"the file is damaged or is not a torchsa result: {cause}. {_REMEDY}")
-
-
-def _object(pairs: list[tuple[str, Any]]) -> Any:
-    if len(pairs) == 1 and pairs[0][0] == "float" and pairs[0][1] in _NOT_FINITE:
-        return float(pairs[0][1])
-    if repeated := [key for key, count in Counter(key for key, _ in pairs).items() if count > 1]:
-        raise ValueError(f"the key {repeated[0]!r} is given twice")
-    return dict(pairs)
-
-
 def _result(record: dict[str, Any]) -> Result:
-    fields = {key: _field(record, key, kind) for key, kind in _FIELDS.items()}
+    fields = {key: field(record, key, kind) for key, kind in _FIELDS.items()}
     names, shape, coordinates = fields["names"], fields["output_shape"], fields["coordinates"]
     for key, count in (("names", len(names) or 1), ("output_names", math.prod(shape))):
         if fields[key] is not None and not len(set(fields[key])) == len(fields[key]) == count:
             raise ValueError(f"{key!r} must hold {count:,} different names.")
-    sizes = {axis: len(_field(coordinates, axis, [(str, float, int)])) for axis in coordinates}
+    sizes = {axis: len(field(coordinates, axis, [(str, float, int)])) for axis in coordinates}
     sizes |= dict.fromkeys(PAIR_AXES, len(names))
-    stored, quantities = _field(record, "quantities", dict), {}
+    stored, quantities = field(record, "quantities", dict), {}
     for name in [*stored, *{"mean", "variance"} - set(stored)]:
-        entry = _field(stored, name, dict)
+        entry = field(stored, name, dict)
         with located(f"quantity {name!r}"):
             quantities[name] = _quantity(entry, sizes, shape)
-    seed = _field(record, "seed", (None, str))
-    freedom = _field(record, "degrees_of_freedom", (float, int))
+    seed = field(record, "seed", (None, str))
+    freedom = field(record, "degrees_of_freedom", (float, int))
     if not freedom > 0 or not (seed is None or seed.isdecimal()):
         raise ValueError("'degrees_of_freedom' must be positive and 'seed' a whole number.")
     with located("history"):
-        history = [_result(step) for step in _field(record, "history", [dict])]
+        history = [_result(step) for step in field(record, "history", [dict])]
         if any((list(step.names), list(step.output_shape)) != (names, shape) for step in history):
             raise ValueError("a step has other factors or outputs than the result.")
     return Result(
@@ -178,44 +129,26 @@ def _result(record: dict[str, Any]) -> Result:
 
 
 def _quantity(entry: dict[str, Any], sizes: dict[str, int], output_shape: list[int]) -> Quantity:
-    axes, shape = _field(entry, "axes", [str]), _field(entry, "shape", [int])
-    per_output = _field(entry, "per_output", bool)
+    axes, shape = field(entry, "axes", [str]), field(entry, "shape", [int])
+    per_output = field(entry, "per_output", bool)
     if unknown := [axis for axis in axes if axis not in sizes]:
         raise ValueError(f"its axis {unknown[0]!r} has no labels.")
     if shape != [sizes[axis] for axis in axes] + output_shape * per_output:
         raise ValueError(f"its shape {shape} does not fit its axes {axes} and the outputs.")
     value = _tensor(entry, "value", shape)
-    error = _field(entry, "std_error", (None, list))
+    error = field(entry, "std_error", (None, list))
     if error is not None and ((error := _tensor(entry, "std_error", shape)) < 0).any():
         raise ValueError("a standard error is negative.")
-    return Quantity(value, error, tuple(axes), per_output)
+    return Quantity(value, error, tuple(axes), per_output, field(entry, "skewed", bool))
 
 
 def _tensor(entry: dict[str, Any], key: str, shape: list[int]) -> Tensor:
-    items = _field(entry, key, list)
+    items = field(entry, key, list)
     if len(items) != math.prod(shape):
         raise ValueError(
             f"{key!r} has {len(items):,} numbers, which do not fill the shape {shape}."
         )
     for item in items:
-        if type(item) not in (float, int) and item not in _NOT_FINITE:
+        if type(item) not in (float, int) and item not in NOT_FINITE:
             raise ValueError(f"{key!r} holds {item!r:.40}, which is not a number.")
     return torch.from_numpy(np.fromiter(map(float, items), np.float64).reshape(shape))
-
-
-def _field(record: dict[str, Any], key: str, kind: Any) -> Any:
-    if key not in record:
-        raise ValueError(f"{key!r} is missing.")
-    if not _fits(record[key], kind):
-        raise ValueError(f"{key!r} cannot be {record[key]!r:.40}.")
-    return record[key]
-
-
-def _fits(value: Any, kind: Any) -> bool:
-    if isinstance(kind, tuple):
-        return any(_fits(value, choice) for choice in kind)
-    if isinstance(kind, list):
-        return isinstance(value, list) and all(_fits(item, kind[0]) for item in value)
-    return (
-        value is None if kind is None else type(value) is kind and (kind is not int or value >= 0)
-    )

@@ -18,9 +18,10 @@ from torchsa._inputs.discrete import Stepped
 from torchsa._inputs.precision import PROBES
 from torchsa._inputs.problem import Problem
 from torchsa._inputs.quantiles import QuantileMap
-from torchsa._methods.decisions.sample import SampleDesign, report_of, sample_sums
+from torchsa._methods.sample import SampleDesign, report_of, sample_sums
 from torchsa._results.intervals import Quantity
 from torchsa._results.result import Result
+from torchsa._sampling.sobol import note_balance
 
 MAX_BLOCK_ROWS = 2**22
 
@@ -57,7 +58,7 @@ def anova_components(
     design = ComponentsDesign(
         problem, n, options.get("seed"), replicates, factors=factors, pairs=pairs, points=points
     )
-    design.note_balance()
+    note_balance(design.n, design.replicates)
     with ModelRuns(model, design, options) as runs:
         report = report_of(runs, Sums.of(runs, _changes, design.replicates))
     main_rows, pair_rows, members = (

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsa._checks import require_fits
-from torchsa._engine.design import Design, PointMaker
+from torchsa._engine.design import PointMaker
 from torchsa._engine.model import activation_width
 from torchsa._engine.model_runs import CPU_CALL_VALUES, DEVICE_CALL_VALUES, ModelRuns
 from torchsa._engine.options import float64_device
@@ -17,8 +17,8 @@ from torchsa._engine.outputs import as_outputs
 from torchsa._engine.runs import Batch
 from torchsa._inputs.problem import Problem
 from torchsa._methods.poincare import Lengths
+from torchsa._methods.sample import SampleDesign
 from torchsa._sampling.layout import Layout, Part
-from torchsa._sampling.sobol import SobolPoints
 
 USE_DIFFERENCES = "pass mode='finite_differences', which takes k + 1 runs for each point"
 
@@ -28,18 +28,16 @@ def relative_step(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps ** (1 / 3)
 
 
-class DerivativeDesign(Design):
+class DerivativeDesign(SampleDesign):
     """Sobol' points; for finite differences, each is followed by a small step in every factor."""
 
     _method = "dgsm"
 
     def __init__(self, problem: Problem, n: int, seed: int | None, mode: str | None) -> None:
         super().__init__(problem, n, seed)
-        assert self.seed is not None
         self.mode, self._lengths = mode, dict[torch.device, Lengths]()
         steps = [Part(0, 1)] if mode == "finite_differences" else []
         self._layout = Layout([Part(0), *steps], range(len(problem)))
-        self._points = SobolPoints(len(problem), 1, self.seed, pairing=False)
 
     def lengths(self, device: torch.device) -> Lengths:
         if device not in self._lengths:
@@ -48,9 +46,6 @@ class DerivativeDesign(Design):
 
     def _settings(self) -> dict[str, Any]:
         return {"mode": self.mode}
-
-    def _unit_points(self, start: int, stop: int, device: torch.device) -> Tensor:
-        return self._points.draw(start, stop, device)
 
     def _point_maker(self, device: torch.device, dtype: torch.dtype) -> PointMaker:
         exact = float64_device(device)
@@ -82,13 +77,13 @@ class DifferenceRuns(ModelRuns):
         """Each batch with its float64 derivatives, `[blocks, columns with a length, outputs]`."""
         columns = self.design.lengths(self.device).columns
         for batch in self.batches():
-            points = self._make_points(batch.start, batch.start + len(batch.y))
+            points = self.make_points(batch.start, batch.start + len(batch.y))
             x, y = points.to(self.device)[:, :, columns].double(), batch.y.double()
             yield batch, (y[:, 1 + columns] - y[:, :1]) / (x[:, 1] - x[:, 0])[:, :, None]
 
     def responds_to(self, columns: Tensor) -> bool:
         """Whether the outputs of some points change when they trade these columns' values."""
-        x = self._make_points(0, min(self.design.n, 32))[:, 0]
+        x = self.make_points(0, min(self.design.n, 32))[:, 0]
         traded, columns = x.clone(), columns.to(x.device)
         traded[:, columns] = x[:, columns].roll(1, 0)
         before, after = (
@@ -132,7 +127,7 @@ class AutogradRuns(DifferenceRuns):
             self.design.mode = "reverse"
             if self.outputs > 2 * len(self._columns):
                 with suppress(Exception):
-                    _, slopes = self._forward(self._make_points(0, 1)[:, 0])
+                    _, slopes = self._forward(self.make_points(0, 1)[:, 0])
                     if slopes is not None and (slopes.is_meta or slopes.isfinite().all()):
                         self.design.mode = "forward"
 

@@ -21,8 +21,10 @@ from torchsa._methods.derivatives import (
     relative_step,
 )
 from torchsa._methods.poincare import Lengths
+from torchsa._methods.sample import variance
 from torchsa._results.intervals import Quantity
 from torchsa._results.result import Result
+from torchsa._sampling.sobol import note_balance
 
 NO_BOUND = "derivatives bound nothing for a factor that is discrete or has a gap in its values"
 USE_OTHERS = "Use morris() or sobol(), which need no derivatives."
@@ -60,6 +62,7 @@ def dgsm(
         lengths = design.lengths(runs.device)
         if not len(lengths.columns):
             raise ValueError(f"No factor is continuous, and {NO_BOUND}. {USE_OTHERS}")
+        note_balance(design.n, None)
         with runs:
             return _analyze(runs, lengths, _sums(runs, lengths))
 
@@ -84,17 +87,13 @@ def _sums(runs: DifferenceRuns, lengths: Lengths) -> Sums:
 
 def _reduce(z: Tensor) -> dict[str, Tensor]:
     total, squares = z[:, :, 0].sum(1), z.square_().sum(1)
-    return {"y": total, "y*y": squares[:, 0], "slope*slope": squares[:, 1:]}
-
-
-def _variance(means: Mapping[str, Tensor]) -> Tensor:
-    return means["y*y"] - means["y"].square()
+    return {"a": total, "a*a": squares[:, 0], "slope*slope": squares[:, 1:]}
 
 
 def _analyze(runs: DifferenceRuns, lengths: Lengths, sums: Sums) -> Result:
     problem, count = runs.design.problem, len(lengths.columns)
     segments, scale = sums.segments()
-    report = Report(runs, segments, scale, lambda means: means["y"], _variance)
+    report = Report(runs, segments, scale, lambda means: means["a"], variance)
     group_of = torch.tensor(problem._group_of, device=runs.device)
     start = scale.new_zeros(len(problem.group_names), runs.outputs)
     start[group_of[lengths.unbounded]] = math.nan
@@ -108,10 +107,12 @@ def _analyze(runs: DifferenceRuns, lengths: Lengths, sums: Sums) -> Result:
     def bound(means: Mapping[str, Tensor]) -> Tensor:
         squares = means["slope*slope"]
         squares = squares[:, :count].index_copy(1, lengths.weighted, squares[:, count:])
-        return by_group(squares).div_(_variance(means)[:, None])
+        return by_group(squares).div_(variance(means)[:, None])
 
-    report.add_index("upper_bound", bound)
-    nu = segments.estimate(lambda means: by_group(means["slope*slope"][:, :count] * relative))
+    report.add_index("upper_bound", bound, skewed=True)
+    nu = segments.estimate(
+        lambda means: by_group(means["slope*slope"][:, :count] * relative), skewed=True
+    )
     report.add("nu", nu.map(lambda tensor: tensor * unit * unit))
     notes = []
     if lengths.unbounded:
@@ -123,7 +124,7 @@ def _analyze(runs: DifferenceRuns, lengths: Lengths, sums: Sums) -> Result:
         means, varies = segments.means, ~report.constant
         flat = lengths.columns[(means["slope*slope"][0, :count] == 0).all(1)]
         total = segments.estimate(lambda means: bound(means).sum(1).where(varies, math.nan))
-        size = (means["y"][0] + runs.shift / scale).abs() / _variance(means)[0].sqrt()
+        size = (means["a"][0] + runs.shift / scale).abs() / variance(means)[0].sqrt()
         notes += _unseen_note(runs, flat, total) + _round_off_note(runs, size[varies])
     return report.result(notes)
 

@@ -17,9 +17,10 @@ from torchsa._engine.runs import Batch
 from torchsa._engine.sums import Sums
 from torchsa._inputs.base import as_float
 from torchsa._inputs.problem import Problem
-from torchsa._methods.decisions.sample import SampleDesign, report_of, variance
+from torchsa._methods.sample import SampleDesign, report_of, variance
 from torchsa._results.intervals import Quantity, Segments, critical_value
 from torchsa._results.result import Result
+from torchsa._sampling.sobol import note_balance
 
 BINS = 50
 POWERS = ("a", "a*a", "a*a*a", "a*a*a*a")
@@ -55,7 +56,7 @@ def output_distribution(
     design = DistributionDesign(problem, n, options.get("seed"), replicates)
     levels = [number_between("Each level", level, 0, 1) for level in _numbers("levels", levels)]
     thresholds = _numbers("thresholds", thresholds)
-    design.note_balance()
+    note_balance(design.n, design.replicates)
     with ModelRuns(model, design, options) as runs:
         kept = runs.collect("Lower n, or return fewer outputs.")
     assert kept.valid is not None

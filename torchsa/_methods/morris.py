@@ -18,14 +18,13 @@ from torchsa._engine.report import Report
 from torchsa._engine.runs import Batch, Runs, StoredRuns
 from torchsa._engine.sums import Sums
 from torchsa._inputs.problem import Problem
+from torchsa._methods.sample import report_of
 from torchsa._results.intervals import Statistic
 from torchsa._results.result import Result
 from torchsa._sampling.layout import Layout, Part
-from torchsa._sampling.random import MonteCarloPoints
+from torchsa._sampling.random import EDGE, MonteCarloPoints
 
 Scheme = Literal["trajectory", "radial"]
-
-EDGE = 2.0**-31  # as near to the ends of (0, 1) as quantile functions are asked to go
 
 
 def morris(
@@ -152,8 +151,8 @@ def _reduce(rows: int, z: Tensor) -> dict[str, Tensor]:
     """Sums over blocks that hold their `rows` outputs and then their effects."""
     y, effects = z[:, :, :rows], z[:, :, rows:]
     return {
-        "y": y.mean(2).sum(1),
-        "y*y": y.square_().mean(2).sum(1),
+        "a": y.mean(2).sum(1),
+        "a*a": y.square_().mean(2).sum(1),
         "effect": effects.sum(1),
         "size": effects.abs_().sum(1),
         "effect*effect": effects.square_().sum(1),
@@ -161,9 +160,8 @@ def _reduce(rows: int, z: Tensor) -> dict[str, Tensor]:
 
 
 def _report(runs: Runs, sums: Sums, unsigned: Tensor) -> Report:
-    segments, scale = sums.segments()
-    report = Report(runs, segments, scale, lambda m: m["y"], lambda m: m["y*y"] - m["y"].square())
-    unbiased = segments.count / (segments.count - 1)
+    report, count = report_of(runs, sums), sums.counts.sum()
+    unbiased = count / (count - 1)
     # Each measure is multiplied by 1, by 0 for a constant factor, or by NaN where it has no value.
     kept = (~report.constant_groups()).double()[:, None].where(~report.constant, math.nan)
     signed = kept.masked_fill(unsigned[:, None], math.nan)

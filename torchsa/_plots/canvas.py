@@ -12,7 +12,7 @@ from torchsa._results.frames import axis_labels, on_host
 from torchsa._results.remarks import SHARES
 from torchsa._results.result import Result
 from torchsa._results.selection import Output, output_label, output_position
-from torchsa._results.table import RANKED_BY, _shortened
+from torchsa._results.table import RANKED_BY, shortened
 
 Names = str | Sequence[str] | None
 LITERAL = {"parse_math": False, "usetex": False}  # a name is never a formula
@@ -44,7 +44,7 @@ class Canvas:
             )
 
     def values(self, name: str, output: Output, step: Result | None = None) -> np.ndarray:
-        """Values and half-widths `[2, *axes]` of one output; with none given, of the aggregate."""
+        """Values and margins `[3, *axes]` of one output; with none given, of the aggregate."""
         result = step or self.result
         if output is None and f"aggregate_{name}" in result.quantities:
             name = f"aggregate_{name}"
@@ -53,18 +53,18 @@ class Canvas:
         if result._quantity(name).per_output:
             position = output_position(result, output)
             if result.output_names or math.prod(result.output_shape) > 1:
-                self.title(f"Output {_shortened(output_label(result, position))}")
+                self.title(f"Output {shortened(output_label(result, position))}")
         return self.every_output(name, result)[..., position]
 
     def every_output(self, name: str, step: Result | None = None) -> np.ndarray:
-        """Values and half-widths `[2, *axes, outputs]`. Without an error, a half-width is NaN."""
+        """Values and the margins below and above them, if any: `[3, *axes, outputs]`."""
         result = step or self.result
         quantity = result._quantity(name)
-        both = np.full((2, *quantity.value.shape), np.nan)
-        both[0] = on_host(quantity.value)
+        band = np.full((3, *quantity.value.shape), np.nan)
+        band[0] = on_host(quantity.value)
         if quantity.error is not None:
-            both[1] = on_host(result._half_width(name, self.confidence))
-        return both.reshape(*both.shape[: 1 + len(quantity.axes)], -1)
+            band[1:] = [on_host(margin) for margin in result._margins(name, self.confidence)]
+        return band.reshape(*band.shape[: 1 + len(quantity.axes)], -1)
 
     def choose(
         self, name: str, sizes: np.ndarray, factor: Names, top: int | None, most: int
@@ -86,18 +86,18 @@ class Canvas:
                 places = np.argsort(-largest, kind="stable")[:most].tolist()  # NaN goes last
             if len(labels) > most:
                 self.title(f"The {most:,} largest of {len(labels):,} {axis}s")
-        return places, [_shortened(labels[i]) for i in places]
+        return places, [shortened(labels[i]) for i in places]
 
-    def curve(self, x: np.ndarray, both: np.ndarray) -> Any:
+    def curve(self, x: np.ndarray, band: np.ndarray) -> Any:
         """A line in its band. An infinite interval is shaded over the whole height."""
-        value, width = both
+        value, below, above = band
         (line,) = self.ax.plot(x, value, marker="o" * (len(x) <= MOST_MARKED_POINTS), markersize=4)
         shade = {"color": line.get_color(), "alpha": 0.18, "linewidth": 0}
-        bounded = np.where(np.isinf(width), np.nan, width)
-        self.ax.fill_between(x, value - bounded, value + bounded, **shade)
-        if np.isinf(width).any():
+        centre = np.where(np.isinf(above), np.nan, value)
+        self.ax.fill_between(x, centre - below, centre + above, **shade)
+        if np.isinf(above).any():
             across = self.ax.get_xaxis_transform()
-            self.ax.fill_between(x, 0, 1, where=np.isinf(width), transform=across, **shade)
+            self.ax.fill_between(x, 0, 1, where=np.isinf(above), transform=across, **shade)
         return line
 
     def legend(self, handles: Sequence[Any], labels: Sequence[str]) -> None:
@@ -112,7 +112,7 @@ class Canvas:
         step = math.ceil(len(labels) / MOST_TICKS)
         places = range(len(labels)) if places is None else places
         style["fontsize"] = "medium" if len(labels) <= MOST_ROWS else "x-small"
-        axis.set_ticks(places[::step], list(map(_shortened, labels[::step])), **style, **LITERAL)
+        axis.set_ticks(places[::step], list(map(shortened, labels[::step])), **style, **LITERAL)
 
     def title(self, line: str) -> None:
         self._title_lines[line] = None
@@ -124,7 +124,7 @@ class Canvas:
 
     def factor_axis(self, axis: Any, factor: str, grid: np.ndarray) -> None:
         """Label an axis in a factor's own units, or with its categories."""
-        axis.set_label_text(_shortened(factor), **LITERAL)
+        axis.set_label_text(shortened(factor), **LITERAL)
         if categories := (self.result.settings.get("categories") or {}).get(factor):
             grid = grid[np.isfinite(grid)]
             labels = [str(categories[int(code)]) for code in grid]

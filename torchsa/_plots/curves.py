@@ -17,13 +17,13 @@ def time(canvas: Canvas, quantity: Names, factor: Names, top: int | None, times:
             f"{list(result._quantity(name).value.shape)} for outputs of shape "
             f"{list(result.output_shape)}. Use kind='indices' or kind='map'."
         )
-    both = canvas.every_output(name)
-    x = np.arange(both.shape[-1])
+    band = canvas.every_output(name)
+    x = np.arange(band.shape[-1])
     if times is not None:
         x = times.numpy(force=True) if torch.is_tensor(times) else np.asarray(times)
-        if x.shape != both.shape[-1:]:
-            raise ValueError(f"times must hold {both.shape[-1]:,} values, one for each output.")
-    _estimates(canvas, name, x, both, both[0], factor, top)
+        if x.shape != band.shape[-1:]:
+            raise ValueError(f"times must hold {band.shape[-1]:,} values, one for each output.")
+    _estimates(canvas, name, x, band, band[0], factor, top)
     canvas.label("output" if times is None else "time", name)
     if times is None and result.output_names:
         canvas.ticks(canvas.ax.xaxis, result.output_names, rotation=90)
@@ -35,9 +35,9 @@ def convergence(
     steps, name = canvas.result.history, canvas.main_quantity(quantity)
     if not steps:
         raise ValueError("This result has no history to plot. Pass tol= to sobol().")
-    both = np.stack([canvas.values(name, output, step) for step in steps], axis=-1)
+    band = np.stack([canvas.values(name, output, step) for step in steps], axis=-1)
     runs = np.array([step.evaluations for step in steps])
-    _estimates(canvas, name, runs, both, both[0, ..., -1], factor, top)
+    _estimates(canvas, name, runs, band, band[0, ..., -1], factor, top)
     canvas.ax.set_xlim(runs[0] / 1.3, runs[-1] * 1.3)  # NaN estimates alone would set no range
     canvas.ax.set_xscale("log")
     canvas.label("model runs", name)
@@ -47,23 +47,23 @@ def _estimates(
     canvas: Canvas,
     name: str,
     x: np.ndarray,
-    both: np.ndarray,
+    band: np.ndarray,
     sizes: np.ndarray,
     factor: Names,
     top: int | None,
 ) -> None:
     canvas.require_axes(name, canvas.result._quantity(name).axes[:1])
     places, labels = canvas.choose(name, sizes, factor, top, MOST_CURVES)
-    both = both.reshape(2, -1, len(x))
-    canvas.legend([canvas.curve(x, both[:, i]) for i in places], labels)
+    band = band.reshape(3, -1, len(x))
+    canvas.legend([canvas.curve(x, band[:, i]) for i in places], labels)
 
 
 def main_effects(canvas: Canvas, output: Output, factor: Names, top: int | None) -> None:
-    both = canvas.values("main_effect", output)
+    band = canvas.values("main_effect", output)
     ranked = "first_order" in canvas.result.quantities
-    sizes = canvas.values("first_order", output)[0] if ranked else np.nansum(abs(both[0]), 1)
+    sizes = canvas.values("first_order", output)[0] if ranked else np.nansum(abs(band[0]), 1)
     places, labels = canvas.choose("main_effect", sizes, factor, top, MOST_CURVES)
-    _along_factors(canvas, [both], places, labels, "main_effect")
+    _along_factors(canvas, [band], places, labels, "main_effect")
 
 
 def mapping(canvas: Canvas, output: Output, factor: Names, top: int | None) -> None:
@@ -73,7 +73,7 @@ def mapping(canvas: Canvas, output: Output, factor: Names, top: int | None) -> N
     if len(places) == 1:
         _along_factors(canvas, [inside, outside], places, ["inside", "outside"], "cumulative share")
     else:
-        gap = np.stack([inside[0] - outside[0], np.hypot(inside[1], outside[1])])
+        gap = np.stack([inside[0] - outside[0], *np.hypot(inside[1:], outside[1:])])
         _along_factors(canvas, [gap], places, labels, "cumulative share, inside minus outside")
 
 
@@ -91,11 +91,12 @@ def _along_factors(
             canvas.factor_axis(canvas.ax.xaxis, name, x)
         else:
             x = (x - x.min()) / np.ptp(x) if x.size and np.ptp(x) else np.full_like(x, 0.5)
-        for both in families:
+        for band in families:
             if name in (result.settings.get("categories") or {}):  # nothing lies between them
-                lines.append(canvas.ax.errorbar(x, *both[:, place, filled], fmt="s", capsize=3)[0])
+                value, *margins = band[:, place, filled]
+                lines.append(canvas.ax.errorbar(x, value, margins, fmt="s", capsize=3)[0])
             else:
-                lines.append(canvas.curve(x, both[:, place, filled]))
+                lines.append(canvas.curve(x, band[:, place, filled]))
     canvas.ax.axhline(0, color="0.5", linewidth=0.6, zorder=0)
     if len(lines) > 1:
         canvas.legend(lines, labels)

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchsa._checks import listing, one_of, whole_number
 from torchsa._plots.canvas import LITERAL, MOST_ROWS, Canvas, Names, listed
-from torchsa._results.frames import PAIR_AXES
+from torchsa._results.intervals import PAIR_AXES
 from torchsa._results.selection import Output
 
 MOST_NUMBERED_CELLS, MOST_NAMED_POINTS = 8, 10
@@ -22,18 +22,18 @@ def indices(
     names = [canvas.main_quantity(name) for name in listed(quantity or usual or None)]
     for name in names:
         canvas.require_axes(name, result._quantity(names[0]).axes[:1])
-    bars = np.stack([canvas.values(name, output).reshape(2, -1) for name in names])
+    bars = np.stack([canvas.values(name, output).reshape(3, -1) for name in names])
     places, labels = canvas.choose(names[0], bars[-1, 0], factor, top, MOST_ROWS)
     height, handles = 0.8 / len(names), []
-    for i, (value, width) in enumerate(bars[:, :, places]):
+    for i, (value, below, above) in enumerate(bars[:, :, places]):
         y = np.arange(len(places)) + (i + 0.5) * height - 0.4
-        known, unbounded = np.isfinite(value), np.isinf(width)
+        known, unbounded = np.isfinite(value), np.isinf(above)
         # The outline keeps a bar in sight where it is thinner than a pixel.
         paint = {"color": f"C{i}", "edgecolor": f"C{i}", "linewidth": 0.6, "snap": False}
         handles.append(ax.barh(y, np.where(known, value, 0), height, **paint))
-        shown = known & np.isfinite(width)
+        shown = known & np.isfinite(above)
         thickness = min(1.2, 40 / len(places))
-        ax.hlines(y[shown], *(value[shown] + [[-1], [1]] * width[shown]), "0.1", lw=thickness)
+        ax.hlines(y[shown], (value - below)[shown], (value + above)[shown], "0.1", lw=thickness)
         for row in y[unbounded]:
             ax.axhline(row, color="0.1", linestyle=":", linewidth=thickness)
         for row, missing in zip(y[~known], value[~known], strict=True):
@@ -54,7 +54,7 @@ def indices(
 
 def morris(canvas: Canvas, output: Output, factor: Names, top: int | None) -> None:
     ax = canvas.ax
-    (x, x_width), (y, y_width) = canvas.values("mu_star", output), canvas.values("sigma", output)
+    (x, x_width, _), (y, y_width, _) = (canvas.values(n, output) for n in ("mu_star", "sigma"))
     places, labels = canvas.choose("mu_star", x, factor, top, MOST_NAMED_POINTS)
     ax.plot(x, y, ".", color="0.7")
     handles = []

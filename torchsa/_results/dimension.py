@@ -48,15 +48,14 @@ def effective_dimension(result: "Result", share: float, output: Output) -> Effec
     sizes = {name: size for name, size in sizes.items() if name in result.quantities}
     ranges, mean = {}, None
     for name in sizes:
-        estimates = one_output(result, name, output, 1 - RISK / sum(sizes.values()))
-        value, width = (tensor.numpy() for tensor in estimates)
+        value, lows, highs = one_output(result, name, output, 1 - RISK / sum(sizes.values()))
         if np.isnan(value).any():
             raise ValueError(
                 f"{name} is NaN, as for a constant output, which has no effective dimension. "
                 "Pick an output that varies with output=."
             )
         most = k if name == "mean_dimension" else 1
-        ranges[name] = _Range(np.fmax(value - width, 0), np.fmin(value + width, most).clip(0))
+        ranges[name] = _Range(np.fmax(lows, 0), np.fmin(highs, most).clip(0))
         mean = float(value.sum()) if name == "total_order" else mean
 
     first = ranges.get("first_order") or _Range(np.zeros(k), ranges["total_order"].high)

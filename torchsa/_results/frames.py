@@ -9,11 +9,10 @@ import numpy as np
 from torch import Tensor
 
 from torchsa._checks import optional_module
+from torchsa._results.intervals import PAIR_AXES
 
 if TYPE_CHECKING:
     from torchsa._results.result import Result
-
-PAIR_AXES = ("factor", "other_factor")
 
 
 def on_host(tensor: Tensor) -> np.ndarray:
@@ -40,7 +39,11 @@ def axis_labels(result: "Result", name: str) -> dict[str, Sequence[Any]]:
 
 def to_frame(result: "Result", name: str | None, confidence: float) -> Any:
     pd = optional_module("pandas", "tables")
-    usual = _along(result, "factor") or _along(result, "factor", "point") or _along(result)
+    usual = (
+        quantities_along(result, "factor")
+        or quantities_along(result, "factor", "point")
+        or quantities_along(result)
+    )
     names = usual if name is None else [name]
     levels = axis_labels(result, names[0])
     axes, per_output = result._quantity(names[0]).axes, result._quantity(names[0]).per_output
@@ -103,7 +106,7 @@ def _grids(result: "Result", axes: tuple[str, ...]) -> dict[str, np.ndarray]:
     return {"grid": first, "other_grid": second}
 
 
-def _along(result: "Result", *axes: str) -> list[str]:
+def quantities_along(result: "Result", *axes: str) -> list[str]:
     return [name for name, q in result._quantities.items() if q.per_output and q.axes == axes]
 
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from torchsa._sampling.seeds import bit_stream
 
 RESAMPLES = 200
 DRAW_VALUES = 2**19
+PAIR_AXES = ("factor", "other_factor")
 
 # From the row means of named terms, each [draws, ...], to a value [draws, ...].
 Statistic = Callable[[Mapping[str, Tensor]], Tensor]
@@ -24,13 +25,14 @@ Statistic = Callable[[Mapping[str, Tensor]], Tensor]
 class Quantity:
     """A value `[*axes, outputs]` and its standard error, which may be left until it is needed.
 
-    A quantity that is not `per_output` has only its axes.
+    A quantity that is not `per_output` has only its axes. A `skewed` one is a mean of squares.
     """
 
     value: Tensor
     error: Tensor | Callable[[], Tensor] | None = None
     axes: tuple[str, ...] = ("factor",)
     per_output: bool = True
+    skewed: bool = False
 
     def std_error(self) -> Tensor | None:
         if callable(self.error):
@@ -42,7 +44,7 @@ class Quantity:
         error = self.error
         if error is not None:
             error = (lambda lazy=error: function(lazy())) if callable(error) else function(error)
-        return Quantity(function(self.value), error, self.axes, self.per_output)
+        return replace(self, value=function(self.value), error=error)
 
     def __getstate__(self) -> dict[str, object]:
         self.std_error()  # a closure cannot be pickled
@@ -71,13 +73,23 @@ class Segments:
             self.degrees_of_freedom = 1 / (1 / self.degrees_of_freedom + 1 / (RESAMPLES - 1))
         self.means = _WeightedMeans(self._sums, counts, torch.ones_like(counts)[None])
 
+    def detach(self, outputs: Tensor) -> None:
+        """Let no gradient through the masked outputs, where it would be NaN."""
+        if any(sums.requires_grad for sums in self._sums.values()):
+            self._sums |= {name: s.detach().where(outputs, s) for name, s in self._sums.items()}
+            self.means.clear()
+
     def estimate(
-        self, statistic: Statistic, axes: tuple[str, ...] = ("factor",), per_output: bool = True
+        self,
+        statistic: Statistic,
+        axes: tuple[str, ...] = ("factor",),
+        per_output: bool = True,
+        skewed: bool = False,
     ) -> Quantity:
         value = statistic(self.means)[0]
         largest = max((mean.numel() for mean in self.means.values()), default=1)
         error = functools.partial(self._std_error, statistic, value.detach(), largest)
-        return Quantity(value, error, axes, per_output)
+        return Quantity(value, error, axes, per_output, skewed)
 
     @torch.no_grad()
     def _std_error(self, statistic: Statistic, value: Tensor, values_per_draw: int) -> Tensor:
@@ -122,3 +134,12 @@ def critical_value(confidence: float, degrees_of_freedom: float) -> float:
     """Standard errors from an estimate to either end of its Student t interval."""
     tail = (1 + number_between("confidence", confidence, 0, 1)) / 2
     return float(stdtrit(min(degrees_of_freedom, 1e9), tail))
+
+
+def upper_margin(value: Tensor, margin: Tensor) -> Tensor:
+    """How far the interval of a mean of squares reaches up, given its usual `margin`.
+
+    A sample that misses the rare large squares has a low mean and a low error too. So the margin
+    grows with its own relative size, to at most three times. docs/accuracy.md has the coverage.
+    """
+    return margin * (1 + 2 * (margin / value.detach().abs()).nan_to_num(0).clamp_max(1))

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchsa._checks import one_of
 from torchsa._results.selection import Output, one_output
-from torchsa._results.table import MOST_ROWS, _shortened
+from torchsa._results.table import MOST_ROWS, aligned, shortened
 
 if TYPE_CHECKING:
     from torchsa._results.result import Result
@@ -36,14 +36,10 @@ class Ranking:
         tiers = (number for number, tier in enumerate(self.tiers, 1) for _ in tier)
         entries = zip(self.names, self.values, self.best, self.worst, tiers, strict=True)
         rows = [("factor", self.by, "place", "tier")] + [
-            (_shortened(name), f"{value:.4g}", f"{best}" + f"-{worst}" * (worst > best), f"{tier}")
+            (shortened(name), f"{value:.4g}", f"{best}" + f"-{worst}" * (worst > best), f"{tier}")
             for name, value, best, worst, tier in itertools.islice(entries, MOST_ROWS)
         ]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = [
-            "   ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-            for name, *cells in rows
-        ]
+        lines = aligned(rows)
         if (more := len(self.names) - MOST_ROWS) > 0:
             lines.append(f"... and {more:,} more, down to tier {len(self.tiers):,}")
         meaning = f"Factors of one tier are linked by overlapping {100 * self.confidence:g}%"
@@ -63,16 +59,18 @@ def rank_factors(result: "Result", by: str | None, confidence: float, output: Ou
         )
     if by is None:
         by = next((name for name in MAIN_MEASURES if name in measures), measures[0])
-    estimates = one_output(result, one_of("by", by, measures), output, confidence)
-    values, widths = (tensor.numpy() for tensor in estimates)
+    values, low, high = one_output(result, one_of("by", by, measures), output, confidence)
     if not np.isfinite(values).all():
         raise ValueError(
             f"{by} is not finite, as happens for a constant output, so there is no ranking. "
             "Pick an output that varies with output=."
         )
     order = np.argsort(-values, kind="stable")
-    values, widths = values[order], np.where(np.isnan(widths), math.inf, widths)[order]
-    low, high = values - widths, values + widths
+    values, low, high = (
+        values[order],
+        np.fmax(low, -math.inf)[order],
+        np.fmin(high, math.inf)[order],
+    )
     count, names = len(order), tuple(result.names[i] for i in order)
     best = 1 + count - np.searchsorted(np.sort(low), high, side="right")
     worst = count - np.searchsorted(np.sort(high), low, side="left")

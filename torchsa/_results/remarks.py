@@ -20,17 +20,22 @@ MEANINGS = {
     "nu": "the mean squared derivative",
     "upper_bound": "a bound on the total index",
     "distance": "how far a factor's distributions inside and outside the region lie apart",
+    "p_value": "the chance of such a distance for a factor without any effect",
     "error": "the mean squared change from fixing, as a share of the variance",
+    "main_effect": "the mean output along a factor, less the overall mean, which plot() shows",
     "exceedance": "the chance that the output is above a threshold",
 }
 WIDE = 0.1
 
 
 def remarks(result: "Result") -> list[str]:
-    meanings = [
-        f"{name} is {text}; " for name, text in MEANINGS.items() if name in result.quantities
-    ]
-    return [f"{''.join(meanings)}± gives the 95% interval.", *_too_few_runs(result), *result.notes]
+    meanings = [f"{name} is {text}" for name, text in MEANINGS.items() if name in result.quantities]
+    has_intervals = result._quantities["variance"].error is not None
+    meanings.append(
+        "[low, high] is the 95% interval" if has_intervals else "there are no intervals"
+    )
+    doubts = _too_few_runs(result) if has_intervals else []
+    return [f"{'; '.join(meanings)}.", *doubts, *result.notes]
 
 
 def _too_few_runs(result: "Result") -> list[str]:
@@ -39,11 +44,11 @@ def _too_few_runs(result: "Result") -> list[str]:
             name = f"aggregate_{name}" if f"aggregate_{name}" in result.quantities else name
             value = getattr(result, name).detach()
             # An index outside [0, 1] is off by at least that much, whatever its interval says.
-            doubt = result._half_width(name).fmax(-value).fmax(value - 1).nan_to_num(0).max()
+            doubt = result._margins(name)[1].fmax(-value).fmax(value - 1).nan_to_num(0).max()
             if doubt > WIDE:
                 amount = f"{doubt:.2f}" if doubt < 1 else "more than 1"
                 return [f"n is too small: {name} may be off by {amount}. Use more runs."]
     # A few huge outputs make an index and its interval agree with each other, and both wrong.
-    if (result._half_width("variance") > 0.5 * result.variance).double().mean() > 0.5:
+    if (result._margins("variance")[0] > 0.5 * result.variance).double().mean() > 0.5:
         return ["n is too small: a few runs cause most of the variance. Use more runs, or the log."]
     return []

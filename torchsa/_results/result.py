@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsa._checks import listing, suggestion
 from torchsa._results.dimension import EffectiveDimension, effective_dimension
-from torchsa._results.intervals import Quantity, critical_value
+from torchsa._results.intervals import PAIR_AXES, Quantity, critical_value, upper_margin
 from torchsa._results.ranking import Ranking, rank_factors
 from torchsa._results.selection import Output
 from torchsa._results.table import as_text, summary_of
@@ -99,9 +99,12 @@ class Result:
         return critical_value(0.5, math.inf) * self.std_error(name)
 
     def interval(self, name: str, confidence: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The low and high ends of the named quantity's confidence interval."""
-        value, half_width = self._quantity(name).value, self._half_width(name, confidence)
-        return value - half_width, value + half_width
+        """The low and high ends of the named quantity's confidence interval.
+
+        It is symmetric, but for means of squares such as total indices, which reach further up.
+        """
+        value, (below, above) = self._quantity(name).value, self._margins(name, confidence)
+        return value - below, value + above
 
     def ranking(
         self, by: str | None = None, confidence: float = 0.95, *, output: Output = None
@@ -189,11 +192,14 @@ class Result:
     def __repr__(self) -> str:
         return as_text(self)
 
-    def _half_width(self, name: str, confidence: float = 0.95) -> Tensor:
-        return critical_value(confidence, self._degrees_of_freedom) * self.std_error(name)
+    def _margins(self, name: str, confidence: float = 0.95) -> tuple[Tensor, Tensor]:
+        """How far the interval reaches below the value, and above it, which is never less."""
+        margin = critical_value(confidence, self._degrees_of_freedom) * self.std_error(name)
+        quantity = self._quantity(name)
+        return margin, upper_margin(quantity.value, margin) if quantity.skewed else margin
 
     def _labels(self, axis: str) -> tuple[Any, ...]:
-        return self.names if axis in ("factor", "other_factor") else self.coordinates[axis]
+        return self.names if axis in PAIR_AXES else self.coordinates[axis]
 
     def _quantity(self, name: str) -> Quantity:
         if name not in self._quantities:

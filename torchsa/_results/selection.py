@@ -1,7 +1,7 @@
 """Picking one output of a result, by name or by index."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from torch import Tensor
@@ -19,10 +19,11 @@ def output_position(result: "Result", output: Output) -> int:
     shape = result.output_shape or (1,)
     if isinstance(output, str) and result.output_names:
         return result.output_names.index(one_of("output", output, result.output_names))
+    if output is None and math.prod(shape) > 1:
+        raise ValueError(f"There are {math.prod(shape):,} outputs. Pick one with output=.")
+    key: Any = () if output is None else output
     try:
-        return int(
-            np.arange(math.prod(shape)).reshape(shape)[() if output is None else output].item()
-        )
+        return int(np.arange(math.prod(shape)).reshape(shape)[key].item())
     except (IndexError, ValueError):
         raise ValueError(
             f"output={output!r} does not pick one of the outputs, which have shape {list(shape)}. "
@@ -39,14 +40,13 @@ def output_label(result: "Result", position: int) -> str:
 
 def one_output(
     result: "Result", name: str, output: Output, confidence: float = 0.95
-) -> tuple[Tensor, Tensor]:
-    """A quantity and its half-width for one output. With none given, its aggregate if it has one."""
+) -> list[np.ndarray]:
+    """A quantity and its interval's ends for one output; with none given, for its aggregate."""
     if output is None and f"aggregate_{name}" in result.quantities:
         name = f"aggregate_{name}"
     position = output_position(result, output) if result._quantity(name).per_output else 0
-    pair = getattr(result, name), result._half_width(name, confidence)
-    value, half_width = (at_position(result, name, tensor, position) for tensor in pair)
-    return value, half_width
+    tensors = getattr(result, name), *result.interval(name, confidence)
+    return [at_position(result, name, tensor, position).numpy() for tensor in tensors]
 
 
 def at_position(result: "Result", name: str, tensor: Tensor, position: int) -> Tensor:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 
+from torchsa._results.intervals import PAIR_AXES
 from torchsa._results.remarks import SHARES, remarks
 from torchsa._results.selection import at_position, output_label
 
@@ -37,11 +38,8 @@ def summary_of(result: "Result") -> Summary:
     facts = [f"n={result.n}", f"{result.evaluations:,} runs"]
     facts += [f"seed={result.seed}"] * (result.seed is not None)
     facts += [f"{outputs:,} outputs"] * (outputs > 1)
-    facts += [
-        f"{transform} of the output"
-        for transform in [result.settings.get("transform")]
-        if transform
-    ]
+    if transform := result.settings.get("transform"):
+        facts.append(f"{transform} of the output")
     facts += ["first-layer shortcut"] * result.shortcut + ["converged"] * bool(result.converged)
     heading = f"{result.method}: {', '.join(facts)}"
     if result.mean.is_meta:
@@ -68,14 +66,18 @@ def as_text(result: "Result") -> str:
     summary = summary_of(result)
     blocks = [summary.heading]
     for table in summary.tables:
-        widths = [max(map(len, column)) for column in zip(*table.rows, strict=True)]
-        lines = [
-            "   ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
-            for label, *cells in table.rows
-        ]
-        blocks.append("\n".join(filter(None, [table.title, *lines, table.footer])))
+        blocks.append("\n".join(filter(None, [table.title, *aligned(table.rows), table.footer])))
     blocks.append("\n".join(textwrap.fill(line, 100) for line in summary.remarks))
     return "\n\n".join(blocks)
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Lines with the first column to the left and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "   ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
+        for label, *cells in rows
+    ]
 
 
 def _of_output(result: "Result", output: int) -> Iterator[Table]:
@@ -89,10 +91,11 @@ def _of_output(result: "Result", output: int) -> Iterator[Table]:
         if len(axes) == 1 and axes[0] in TABULATED_AXES:
             yield from _along_one_axis(result, names, output, title)
             title = ""
-        elif axes == ("factor", "other_factor") and len(result.names) > 1:
+        elif axes == PAIR_AXES and len(result.names) > 1:
             yield from (_largest_pairs(result, name, output) for name in names)
-    scalars = [[name, *_cells(result, name, output, [0])] for name in by_axes.get((), [])]
-    yield Table(title, [["", "estimate"], *scalars])
+    scalars = by_axes.get((), [])
+    cells = _padded([parts for name in scalars for parts in _numbers(result, name, output, [0])])
+    yield Table(title, [["", "estimate"], *map(list, zip(scalars, cells, strict=True))])
 
 
 def _along_one_axis(result: "Result", names: list[str], output: int, title: str) -> Iterator[Table]:
@@ -108,7 +111,7 @@ def _along_one_axis(result: "Result", names: list[str], output: int, title: str)
     for first in range(0, len(names), MOST_COLUMNS):
         columns = names[first : first + MOST_COLUMNS]
         cells = [_cells(result, name, output, shown) for name in columns]
-        rows = [[_shortened(labels[i]), *row] for i, *row in zip(shown, *cells, strict=True)]
+        rows = [[shortened(labels[i]), *row] for i, *row in zip(shown, *cells, strict=True)]
         yield Table("" if first else title, [[axis, *columns], *rows], footer)
 
 
@@ -120,36 +123,51 @@ def _largest_pairs(result: "Result", name: str, output: int) -> Table:
     shown = pairs[
         values[pairs].nan_to_num(-math.inf).topk(min(MOST_PAIRS, len(pairs))).indices
     ].tolist()
-    labels = [", ".join(_shortened(result.names[i]) for i in divmod(pair, count)) for pair in shown]
+    labels = [", ".join(shortened(result.names[i]) for i in divmod(pair, count)) for pair in shown]
     rows = [list(row) for row in zip(labels, _cells(result, name, output, shown), strict=True)]
     more = len(pairs) - len(shown)
     return Table("", [["pair", name], *rows], f"... and {more:,} smaller" if more else "")
 
 
 def _cells(result: "Result", name: str, output: int, places: Sequence[int]) -> list[str]:
-    values = _flat(result, name, getattr(result, name), output)[places].tolist()
+    return _padded(_numbers(result, name, output, places))
+
+
+def _numbers(result: "Result", name: str, output: int, places: Sequence[int]) -> list[list[str]]:
+    """At each place the value, the ends of its interval if it has one, and a mark for noise."""
     is_share = name.removeprefix("aggregate_").startswith(SHARES)
+    values = _flat(result, name, getattr(result, name), output)[places].tolist()
     if result._quantities[name].error is None:
-        return [f"{value:.4f}  " if is_share else f"{value:.4g}  " for value in values]
-    widths = _flat(result, name, result._half_width(name), output)[places].tolist()
-    floors = widths
+        return [[f"{value:z.4f}" if is_share else f"{value:.4g}", "", "", ""] for value in values]
+    lows, highs = (
+        _flat(result, name, end, output)[places].tolist() for end in result.interval(name)
+    )
+    floors = [value - low for value, low in zip(values, lows, strict=True)]
     if name == "first_order" and "noise_floor" in result.quantities:
         floors = _flat(result, name, result.noise_floor, output)[places].tolist()
-    parts = []
-    for value, width, floor in zip(values, widths, floors, strict=True):
-        mark = NOISE_MARK if is_share and value <= floor and width > 0 else " "
+    numbers = []
+    for value, low, high, floor in zip(values, lows, highs, floors, strict=True):
         # Enough digits to show the interval, also around a mean that is far from zero.
-        digits = math.log10(abs(value) / width) + 3 if 0 < width < abs(value) < math.inf else 4
-        number = f"{value:.4f}" if is_share else f"{value:.{min(max(int(digits), 4), 12)}g}"
-        parts.append((number, f"{width:.4f}" if is_share else f"{width:.2g}", mark))
-    longest = max(len(width) for _, width, _ in parts)
-    return [f"{number} ± {width:{longest}} {mark}" for number, width, mark in parts]
+        ratio = abs(value) / (high - low) if high > low else 0
+        digits = max(int(math.log10(ratio)) + 3, 4) if 1 < ratio < 1e9 else 4
+        form = "z.4f" if is_share else f".{digits}g"
+        mark = NOISE_MARK * (is_share and value <= floor and high > low)
+        numbers.append([f"{value:{form}}", f"{low:{form}}", f"{high:{form}}", mark])
+    return numbers
+
+
+def _padded(numbers: list[list[str]]) -> list[str]:
+    _, below, above, _ = (max(map(len, column)) for column in zip(*numbers, strict=True))
+    return [
+        value + (f" [{low:>{below}}, {high:>{above}}]" if below else "") + f" {mark:1}"
+        for value, low, high, mark in numbers
+    ]
 
 
 def _flat(result: "Result", name: str, tensor: torch.Tensor, output: int) -> torch.Tensor:
     return at_position(result, name, tensor, output).flatten()
 
 
-def _shortened(label: object) -> str:
+def shortened(label: object) -> str:
     text = " ".join(str(label).splitlines())
     return text if len(text) <= LONGEST_LABEL else f"{text[: LONGEST_LABEL - 13]}...{text[-10:]}"

@@ -9,11 +9,12 @@ from torch import Tensor
 
 
 class Part(NamedTuple):
-    """A row of matrix `base`; or, with a donor, one row per group with that group's columns
-    taken from the donor."""
+    """Copies of a row of matrix `base`; or, with a donor, one for each group, in which that
+    group's columns come from the donor."""
 
     base: int
     donor: int | None = None
+    copies: int = 1
 
 
 class Layout:
@@ -40,7 +41,7 @@ class Layout:
         self.spans: dict[Part, range] = {}
         self.rows = 0
         for part in parts:
-            size = 1 if part.donor is None else self.width
+            size = part.copies if part.donor is None else self.width
             self.spans[part] = range(self.rows, self.rows + size)
             self.rows += size
         owner = np.asarray(group_of, dtype=np.int64)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchsa._sampling.seeds import bit_stream
 
+EDGE = 2.0**-31  # as near to 0 and 1 as any sampler goes
 _FEISTEL_ROUNDS = 6
 
 
@@ -39,7 +40,7 @@ class LatinHypercubePoints(MonteCarloPoints):
     def _unit(self, start: int, stop: int) -> np.ndarray:
         index, replicate = np.divmod(np.arange(start, stop), len(self._keys))
         stratum = permuted(index[:, None], self._strata, self._keys[replicate])
-        return ((stratum + super()._unit(start, stop)) / self._strata).clip(2.0**-31, 1 - 2.0**-31)
+        return ((stratum + super()._unit(start, stop)) / self._strata).clip(EDGE, 1 - EDGE)
 
 
 def permuted(index: np.ndarray, size: int, keys: np.ndarray) -> np.ndarray:

@@ -61,6 +61,18 @@ class SobolPoints:
         return (rows.add_(0.5) if self._scrambled else rows).mul_(2.0**-BITS)
 
 
+def note_balance(n: int, replicates: int | None) -> None:
+    """Warn if a scramble's number of points is not a power of two."""
+    scrambles = replicates or 1
+    balanced = scrambles << (-(-n // scrambles) - 1).bit_length()
+    if n != balanced:
+        warn(
+            f"{'n / replicates' if replicates else 'n'} is not a power of two, so the Sobol' "
+            f"points lose their balance: n={balanced // 2} is often as accurate as n={n}, and "
+            f"n={balanced} more so."
+        )
+
+
 def points_by_index(steps: Tensor, shift: Tensor, start: int, stop: int) -> Tensor:
     """Integer points `start` to `stop`: the shift, XORed with step j for each index bit j."""
     points = shift.new_empty(stop - start, len(shift))

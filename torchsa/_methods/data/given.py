@@ -19,6 +19,7 @@ from torchsa._inputs.data import strong_correlation
 from torchsa._inputs.problem import Problem
 from torchsa._methods.data.columns import Column, read_columns
 from torchsa._methods.data.effects import Effects
+from torchsa._methods.sample import report_of, sample_sums
 from torchsa._results.intervals import Quantity
 from torchsa._results.result import Result
 from torchsa._sampling.layout import Layout, Part
@@ -183,12 +184,8 @@ def _resolution(method: str, rows: int, slices: int | None, harmonics: int | Non
 
 def _standardised(runs: StoredRuns) -> tuple[Report, Tensor, Tensor]:
     """A report with the mean and variance, the standard scores `[outputs, rows]` and their unit."""
-    segments, scale = Sums.of(
-        runs,
-        lambda y: {"y": y.sum((1, 2)), "y*y": y.square().sum((1, 2))},
-        min(runs.design.n, MOST_SEGMENTS),
-    ).segments()
-    report = Report(runs, segments, scale, lambda m: m["y"], lambda m: m["y*y"] - m["y"] ** 2)
+    sums = Sums.of(runs, sample_sums, min(runs.design.n, MOST_SEGMENTS))
+    report, scale = report_of(runs, sums), sums.scale[0]
     z = runs.collect("Pass fewer rows or outputs.").y[:, 0].div_(scale).sub_(runs.shift / scale)
     deviation = z.sub_(z.mean(0)).std(0)
     z.div_(deviation).masked_fill_(report.constant, 0)

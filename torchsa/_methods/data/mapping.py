@@ -14,7 +14,7 @@ from torchsa._engine.model import Model
 from torchsa._engine.model_runs import ModelRuns
 from torchsa._engine.options import RunOptions
 from torchsa._engine.outputs import as_outputs
-from torchsa._engine.runs import _checked_names
+from torchsa._engine.runs import checked_names
 from torchsa._inputs.problem import Problem
 from torchsa._inputs.quantiles import QuantileMap
 from torchsa._methods.data.effects import POINTS
@@ -56,7 +56,7 @@ def factor_mapping(
     given_names = options.pop("output_names", None)
     with ModelRuns(model, design, options) as runs:
         shape = _inside(region, runs.witness.view(-1, *runs.output_shape)).shape[1:]
-        region_names = _checked_names(given_names, tuple(shape))
+        region_names = checked_names(given_names, tuple(shape))
         edges, counts = _histograms(runs, design, region, shape)
     quantities = _compared(edges, counts)
     dropped, notes = _checked_sizes(counts[:, :, 0].sum(-1), design.n, region_names)
@@ -139,7 +139,7 @@ def _histograms(
             _check_row_by_row(region, y, inside)
         sides = torch.stack([inside.T, ~inside.T])
         sides = sides if batch.valid is None else sides & batch.valid
-        x = runs._make_points(batch.start, batch.start + len(y))[:, 0].to(runs.device)
+        x = runs.make_points(batch.start, batch.start + len(y))[:, 0].to(runs.device)
         place = torch.searchsorted(edges, x.T[design.columns].double().contiguous())
         index, weight = torch.broadcast_tensors(
             place.clamp_max_(bins - 1), sides.double()[:, :, None]

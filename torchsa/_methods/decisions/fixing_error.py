@@ -13,8 +13,9 @@ from torchsa._engine.options import RunOptions
 from torchsa._engine.sums import Sums
 from torchsa._inputs.problem import Problem
 from torchsa._inputs.quantiles import QuantileMap
-from torchsa._methods.decisions.sample import SampleDesign, report_of, sample_sums, variance
+from torchsa._methods.sample import SampleDesign, report_of, sample_sums, variance
 from torchsa._results.result import Result
+from torchsa._sampling.sobol import note_balance
 
 
 def fixing_error(
@@ -42,7 +43,7 @@ def fixing_error(
     design = FixingDesign(problem, n, options.get("seed"), replicates, values=values)
     if not values:
         raise ValueError('values is empty. Name the factors to fix, as in {"x1": 0.5}.')
-    design.note_balance()
+    note_balance(design.n, design.replicates)
     return design.run(model, options)
 
 
@@ -60,7 +61,9 @@ class FixingDesign(SampleDesign):
     def run(self, model: Model, options: RunOptions, quiet: bool = False) -> Result:
         with ModelRuns(model, self, options) as runs:
             report = report_of(runs, Sums.of(runs, squared_changes, self.replicates))
-        report.add_index("error", lambda means: means["d*d"][:, 0] / variance(means), ())
+        report.add_index(
+            "error", lambda means: means["d*d"][:, 0] / variance(means), (), skewed=True
+        )
         return report.result(quiet=quiet)
 
     def _settings(self) -> dict[str, Any]:

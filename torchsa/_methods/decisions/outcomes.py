@@ -94,4 +94,4 @@ def _line(label: str, values: Tensor, highs: Tensor) -> str:
     worst = int(highs.nan_to_num(-math.inf).argmax())
     value, high = values.flatten()[worst], highs.flatten()[worst]
     which = f" (the worst of {values.numel():,} outputs)" * (values.numel() > 1)
-    return f"{label:24}{value:.4g} ± {high - value:.2g}{which}"
+    return f"{label:24}{value:.4g}, at most {high:.4g}{which}"

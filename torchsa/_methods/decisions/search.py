@@ -19,7 +19,7 @@ from torchsa._engine.options import RunOptions
 from torchsa._engine.sums import Sums
 from torchsa._inputs.problem import Problem
 from torchsa._methods.decisions.fixing_error import squared_changes
-from torchsa._methods.decisions.sample import SampleDesign, report_of, variance
+from torchsa._methods.sample import SampleDesign, report_of, variance
 from torchsa._methods.sobol.run import sobol
 from torchsa._results.result import Result
 from torchsa._sampling.seeds import bit_stream
@@ -152,6 +152,9 @@ class Search:
             report = report_of(runs, Sums.of(runs, squared_changes, design.replicates))
         self.evaluations += design.evaluations
         report.add_index(
-            "subset_total", lambda means: means["d*d"] / (2 * variance(means)[:, None]), ("subset",)
+            "subset_total",
+            lambda means: means["d*d"] / (2 * variance(means)[:, None]),
+            ("subset",),
+            skewed=True,
         )
         return self.note_dropped(report.result(quiet=True))

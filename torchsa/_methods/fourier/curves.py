@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._checks import whole_number
+from torchsa._checks import MAX_REPLICATES, whole_number
 from torchsa._engine.design import Design
 from torchsa._engine.model import Model
 from torchsa._engine.model_runs import ModelRuns
@@ -19,10 +19,10 @@ from torchsa._inputs.problem import Problem, _is_constant
 from torchsa._methods.fourier.analysis import CurveReport, report_curves
 from torchsa._results.result import Result
 from torchsa._sampling.layout import Layout, Part
+from torchsa._sampling.random import EDGE
 from torchsa._sampling.seeds import bit_stream
 
 REPLICATES = 4
-EDGE = 2.0**-31  # as near to 0 and 1 as the other samplers go
 
 
 class CurveDesign(Design):
@@ -39,7 +39,7 @@ class CurveDesign(Design):
 
     def __init__(self, problem: Problem, n: int | None, seed: int | None, replicates: int) -> None:
         super().__init__(problem, 2 if n is None else n, seed)
-        self.replicates = whole_number("replicates", replicates, 1, 2**12)
+        self.replicates = whole_number("replicates", replicates, 1, MAX_REPLICATES)
         self._layout = Layout([Part(0)], problem._group_of)
         self._columns = np.flatnonzero([not _is_constant(each) for each in problem.distributions])
         self._varying = len(self._columns)

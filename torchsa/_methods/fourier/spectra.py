@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsa._checks import require_fits
 from torchsa._engine.runs import Runs
+from torchsa._engine.sums import scale_above
 
 CPU_VALUES, DEVICE_VALUES = 2**20, 2**26
 
@@ -31,7 +32,7 @@ def power_spectrum(z: Tensor) -> Tensor:
 def whole_curves(runs: Runs) -> Iterator[tuple[Tensor, Tensor, np.ndarray]]:
     """Curves as they are completed: (y - shift) / scale `[outputs, curves, n]`, the scale, and
     which rows to keep, `[curves, n]`. The other rows are 0."""
-    n, limits = runs.design.n, torch.finfo(runs.dtype)
+    n = runs.design.n
     require_fits("One curve's outputs", 8 * n * runs.outputs, "Lower n, or return fewer outputs.")
     held: list[Tensor] = []
     kept: list[np.ndarray] = []
@@ -48,8 +49,7 @@ def whole_curves(runs: Runs) -> Iterator[tuple[Tensor, Tensor, np.ndarray]]:
         y, valid = held[0] if len(held) == 1 else torch.cat(held, 1), np.concatenate(kept)
         whole, rows = rows - rows % n, rows % n
         held, kept = [y[:, whole:].clone()] if rows else [], [valid[whole:]]
-        # A power of two, so that scaling is exact and squares neither overflow nor vanish.
-        scale = peak.clamp(limits.tiny, limits.max / 8).log2().ceil().exp2()
+        scale = scale_above(peak, runs.dtype)
         z = y[:, :whole].div_(scale.to(y.dtype)[:, None])
         z.sub_((runs.shift / scale).to(y.dtype)[:, None])
         yield z.unflatten(1, (-1, n)), scale, valid[:whole].reshape(-1, n)

@@ -11,14 +11,12 @@ from torchsa._engine.report import Report
 from torchsa._engine.runs import Runs
 from torchsa._engine.sums import Sums
 from torchsa._methods.sobol import estimators
-from torchsa._methods.sobol.estimators import Formula
+from torchsa._methods.sobol.estimators import MEANS_OF_SQUARES, Formula
 from torchsa._methods.sobol.means import Means
-from torchsa._results.intervals import Statistic
+from torchsa._results.intervals import PAIR_AXES, Statistic
 
 if TYPE_CHECKING:
     from torchsa._methods.sobol.design import SobolDesign
-
-PAIR_AXES = ("factor", "other_factor")
 
 
 def report_indices(design: "SobolDesign", runs: Runs, sums: Sums) -> Report:
@@ -40,23 +38,23 @@ def report_indices(design: "SobolDesign", runs: Runs, sums: Sums) -> Report:
     known = (torch.ones_like(fixed), (~fixed).double()) if varying == 1 and not runs.noisy else None
     for name, formula in settings.formulas.items():
         index = statistic(formula, lambda values: values[:, :groups])
-        report.add_index(name, index, known=known)
+        report.add_index(name, index, known=known, skewed=formula in MEANS_OF_SQUARES)
         if name in ("first_order", "total_order"):
             report.add_aggregate(name, index)
     total = settings.formulas["total_order"]
-    report.add_index(
-        "mean_dimension",
-        statistic(total, lambda values: values[:, :groups].masked_fill(fixed, 0).sum(1)),
-        (),
-    )
+    skewed = total in MEANS_OF_SQUARES
+    summed = statistic(total, lambda values: values[:, :groups].masked_fill(fixed, 0).sum(1))
+    report.add_index("mean_dimension", summed, (), skewed=skewed)
     if settings.second_order:
         known = fixed[:, None] | fixed, scale.new_zeros(())
         report.add_index("second_order", statistic(estimators.second_order), PAIR_AXES, known=known)
     if settings.pair_totals:
-        report.add_index("pair_total", statistic(estimators.pair_total), PAIR_AXES)
+        report.add_index("pair_total", statistic(estimators.pair_total), PAIR_AXES, skewed=True)
     if subsets := design._subsets:
         report.coordinates["subset"] = [", ".join(members) for members in subsets.members]
-        report.add_index("subset_total", statistic(total, subsets.select), ("subset",))
+        report.add_index(
+            "subset_total", statistic(total, subsets.select), ("subset",), skewed=skewed
+        )
         if closed := settings.formulas.get("first_order"):
             report.add_index("subset_closed", statistic(closed, subsets.select), ("subset",))
             if settings.interactions:

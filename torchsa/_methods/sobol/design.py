@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchsa._checks import MAX_POINTS, suggestion, warn, whole_number
+from torchsa._checks import MAX_POINTS, suggestion, whole_number
 from torchsa._engine.design import Design, PointMaker
 from torchsa._engine.options import OnInvalid
 from torchsa._engine.ranked import ranked
@@ -17,14 +17,15 @@ from torchsa._engine.runs import Runs, StoredRuns
 from torchsa._engine.sums import Reducer, Sums, segment_count, term_shapes
 from torchsa._inputs.problem import Problem
 from torchsa._methods.sobol.analysis import report_indices
-from torchsa._methods.sobol.recovery import check_run_order, recover_layout
+from torchsa._methods.sobol.order import check_run_order
+from torchsa._methods.sobol.recovery import recover_layout
 from torchsa._methods.sobol.reduce import reduce_blocks
 from torchsa._methods.sobol.settings import Settings
 from torchsa._methods.sobol.subsets import Subsets
 from torchsa._results.result import Result
 from torchsa._sampling.layout import Layout
 from torchsa._sampling.random import LatinHypercubePoints, MonteCarloPoints
-from torchsa._sampling.sobol import SobolPoints
+from torchsa._sampling.sobol import SobolPoints, note_balance
 
 
 class SobolDesign(Design):
@@ -125,13 +126,8 @@ class SobolDesign(Design):
                 f"a multiple of {replicates}."
             )
         segment_count(term_shapes(self._reducer, self._layout.rows, 1), settings.replicates)
-        balanced = replicates << (-(-self.n // replicates) - 1).bit_length()
-        if settings.sampler == "sobol" and self.n != balanced:
-            which = "n" if replicates == 1 else "n / replicates"
-            warn(
-                f"{which} is not a power of two, so the Sobol' points lose their balance: "
-                f"n={balanced // 2} is often as accurate as n={self.n}, and n={balanced} more so."
-            )
+        if settings.sampler == "sobol":
+            note_balance(self.n, settings.replicates)
 
     def _settings(self) -> dict[str, Any]:
         return self._choices.record()

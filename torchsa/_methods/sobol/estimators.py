@@ -123,6 +123,7 @@ class Estimator(NamedTuple):
     total_order: Formula | None
 
 
+MEANS_OF_SQUARES = (jansen_total, azzini_total)
 DEFAULT = "saltelli2010"
 ESTIMATORS = {
     "saltelli2010": Estimator(saltelli2010_first, jansen_total),

@@ -1,11 +1,11 @@
 """The estimates at each size of a growing study, as tensors that a checkpoint can hold."""
 
 import copy
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchsa._results.intervals import Quantity
 from torchsa._results.result import Result
 
 _KEPT = ("mean", "variance", "first_order", "total_order")
@@ -31,13 +31,13 @@ def steps_of(tensors: dict[str, Tensor], final: Result) -> tuple[Result, ...]:
         for name in _KEPT:
             if name in final.quantities:
                 value, error = tensors[f"{n}/{name}"]
-                step._quantities[name] = Quantity(value, error, final._quantities[name].axes)
+                step._quantities[name] = replace(final._quantities[name], value=value, error=error)
         steps.append(step)
     return tuple(steps)
 
 
 def widest_half_width(result: Result) -> float:
-    """The widest 95% half-width of any first-order or total index; NaN if no output varies."""
+    """The widest side of any first-order or total 95% interval; NaN if no output varies."""
     names = [name for name in ("first_order", "total_order") if name in result.quantities]
-    widths = torch.cat([result._half_width(name).flatten() for name in names])
+    widths = torch.cat([result._margins(name)[1].flatten() for name in names])
     return float(widths.max() if widths.isnan().all() else widths[~widths.isnan()].max())

@@ -1,6 +1,5 @@
-"""Checks on rows and outputs that come from outside: their layout and their order."""
+"""Recovering the layout of rows that were made elsewhere."""
 
-import math
 from typing import Any
 
 import torch
@@ -9,10 +8,8 @@ from torch import Tensor
 from torchsa._checks import listing, warn
 from torchsa._engine.design import CHUNK_VALUES
 from torchsa._engine.outputs import as_outputs
-from torchsa._engine.ranked import average_ranks
-from torchsa._engine.runs import Runs
 from torchsa._inputs.problem import Problem
-from torchsa._methods.sobol.settings import PARTS, Settings
+from torchsa._methods.sobol.settings import Settings
 from torchsa._sampling.layout import Layout
 
 _CANDIDATES: list[dict[str, Any]] = [
@@ -118,49 +115,3 @@ def _warn_of_strays(problem: Problem, points: Tensor) -> None:
             f"x has values that {listing(strays)} cannot take. The indices describe the rows as "
             "they are: check that the columns are in the problem's order."
         )
-
-
-def check_run_order(runs: Runs) -> None:
-    """Refuse outputs whose rank correlations within a block no model would give.
-
-    A and B share no factor. AB_i shares each factor with one or the other, so its correlations
-    with the two are not negative, and add up to 1 less the factor's interactions.
-    """
-    layout, outputs = runs.design._layout, runs.outputs
-    stop = min(runs.design._blocks, 1024, max(2**23 // (layout.rows * min(outputs, 8)), 2))
-    batches = list(runs.batches(0, stop))
-    runs.forget_failures()
-    chosen = slice(None, None, -(-outputs // 8))
-    y = torch.cat(
-        [
-            batch.y[slice(None) if batch.valid is None else batch.valid][:, :, chosen]
-            for batch in batches
-        ]
-    )
-    if len(y) < 32:
-        return
-    noise = 1 / math.sqrt(len(y))
-    ranks = average_ranks(y.flatten(0, 1)).view_as(y)
-    apart, shared = _correlations(ranks, layout)
-    # A pure interaction, such as x1·x2, shows in the sizes of the outputs but not in their signs.
-    _, shared_sizes = _correlations((ranks - ranks.mean((0, 1))).abs(), layout)
-    strength = torch.fmax(shared.sum(0).mean(0), shared_sizes.sum(0).mean(0))
-    # Rare events and round-off have too few distinct values for the bounds to hold.
-    telling = (ranks[:, 0].sort(0).values.diff(dim=0) != 0).sum(0) >= 16
-    unrelated = strength < 0.45 - 3 * noise * math.sqrt(2 / layout.groups)
-    impossible = (apart.abs() > 0.2 + 5 * noise) | (shared.mean(1).amin(0) < -0.1 - 5 * noise)
-    if telling.any() and (unrelated | impossible)[telling].all():
-        raise ValueError(
-            "The outputs do not follow the design's rows: they look shuffled, sorted or made for "
-            "another design. Put them in the order of the samples. If they are in order, as with "
-            "a very noisy model, turn this check off (check_order=False)."
-        )
-
-
-def _correlations(y: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
-    """Of A with B, `[outputs]`, and of each of them with each AB_i, `[2, groups, outputs]`."""
-    centred = y - y.mean(0)
-    unit = centred / centred.norm(dim=0)
-    a, b = (unit[:, layout.spans[PARTS[letter]].start, None] for letter in "ab")
-    mixed = unit[:, 1 : 1 + layout.groups]
-    return (a * b).sum(0)[0], torch.stack([(a * mixed).sum(0), (b * mixed).sum(0)])

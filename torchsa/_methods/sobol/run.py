@@ -65,7 +65,7 @@ def sobol(
         subsets: Lists of names, for `subset_closed`, `subset_total` and `subset_interaction`.
         interactions: False leaves out `subset_interaction`, which takes 2^size runs per block.
         estimator: A name, or several to compare on the same runs; see docs/estimators.md.
-        centered: False applies the formulas to raw outputs, as the papers print them.
+        centered: False applies the formulas to raw outputs, as the papers do.
         transform: Analyse the outputs' "log", or their "rank", which keeps all of them in memory.
         sampler: "sobol", "monte_carlo" or "latin_hypercube".
         scramble: False gives the plain Sobol' sequence, without its first point.

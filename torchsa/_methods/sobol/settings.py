@@ -5,12 +5,11 @@ from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from typing import Any
 
-from torchsa._checks import one_of, whole_number
+from torchsa._checks import MAX_REPLICATES, one_of, whole_number
 from torchsa._methods.sobol.estimators import DEFAULT, ESTIMATORS, Formula, terms_of
 from torchsa._methods.sobol.means import PAIRS_OF_OPPOSITE_STEPS, PAIRS_OF_STEPS
 from torchsa._sampling.layout import Part
 
-MAX_REPLICATES = 1024
 MAX_RESAMPLES = 16
 
 # The rows that each letter of the sums is made from, in the order they have in a block.

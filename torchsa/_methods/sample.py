@@ -7,13 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsa._checks import warn, whole_number
+from torchsa._checks import MAX_REPLICATES, whole_number
 from torchsa._engine.design import Design
 from torchsa._engine.report import Report
 from torchsa._engine.runs import Runs
 from torchsa._engine.sums import Sums
 from torchsa._inputs.problem import Problem
-from torchsa._methods.sobol.settings import MAX_REPLICATES
 from torchsa._sampling.layout import Layout, Part
 from torchsa._sampling.sobol import SobolPoints
 
@@ -32,15 +31,9 @@ class SampleDesign(Design):
         self.replicates = replicates
         self._set_rows(1)
 
-    def note_balance(self) -> None:
-        each, rest = divmod(self.n, self.replicates or 1)
-        if rest or each.bit_count() > 1:
-            which = "n / replicates" if self.replicates else "n"
-            warn(f"{which} is not a power of two, so the Sobol' points lose their balance.")
-
     def _set_rows(self, rows: int) -> None:
         # Parts without a donor keep the first-layer shortcut away, which knows no other changes.
-        self._layout = Layout([Part(0)] * rows, self.problem._group_of)
+        self._layout = Layout([Part(0, copies=rows)], self.problem._group_of)
 
     def _settings(self) -> dict[str, Any]:
         return {"replicates": self.replicates}
@@ -55,9 +48,6 @@ class SampleDesign(Design):
 
     def _unit_points(self, start: int, stop: int, device: torch.device) -> Tensor:
         return self._points.draw(start, stop, device)
-
-    def _expand(self, points: Tensor, first_block: int, rows: range, out: Tensor) -> None:
-        out.copy_(points[:, :1])
 
 
 def sample_sums(z: Tensor) -> dict[str, Tensor]:

@@ -1,0 +1,33 @@
+import os
+
+import pytest
+import torch
+
+import torchsa as sa
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+# The tests are many and small, so processes serve them better than threads.
+torch.set_num_threads(1)
+
+
+class Counted:
+    """A model that records how many rows each call had, and can fail at a chosen call."""
+
+    def __init__(self, model, fail_at=None, error=KeyboardInterrupt):
+        self.model, self.fail_at, self.error, self.calls = model, fail_at, error, []
+
+    def __call__(self, x):
+        if len(self.calls) == self.fail_at:
+            raise self.error("stopped on purpose")
+        self.calls.append(len(x))
+        return self.model(x)
+
+
+@pytest.fixture
+def counted():
+    return Counted
+
+
+@pytest.fixture
+def ishigami():
+    return sa.functions.ishigami()

@@ -1,0 +1,65 @@
+"""One rank of tests/test_ranks.py: `python rank_worker.py RANK SIZE FOLDER SCENARIO...`."""
+
+import os
+import signal
+import sys
+import warnings
+from pathlib import Path
+
+import torch
+from torch import distributed
+
+import torchsa as sa
+
+rank, size, folder = int(sys.argv[1]), int(sys.argv[2]), Path(sys.argv[3])
+f = sa.functions.ishigami()
+rows = []
+
+
+def study(model=f, **options):
+    def counted(x):
+        rows.append(len(x))
+        return model(x)
+
+    options = {"n": 1024, "seed": 0, "batch_size": 160} | options
+    return sa.sobol(counted, f.problem, process_group=distributed.group.WORLD, **options)
+
+
+def failing(action):
+    return lambda x: action(x) if rank == 1 and len(rows) == 5 else f(x)
+
+
+def interrupt(x):
+    signal.raise_signal(signal.SIGINT)
+    return f(x)
+
+
+SCENARIOS = {
+    "plain": lambda: study(second_order=True),
+    "tiny": lambda: study(n=2),
+    "unseeded": lambda: study(seed=None),
+    "tol": lambda: study(n=128, tol=0.02, checkpoint=folder / "tol", checkpoint_seconds=0),
+    "dropping": lambda: study(lambda x: f(x) / (x[:, 0] < 3), on_invalid="drop"),
+    "error": lambda: study(failing(lambda x: 1 / 0), checkpoint=folder / "error"),
+    "interrupt": lambda: study(failing(interrupt), checkpoint=folder / "interrupt"),
+    "nan": lambda: study(failing(lambda x: f(x) * torch.nan)),
+    "other seed": lambda: study(seed=rank),
+    "other n": lambda: study(n=1024 >> rank),
+    "other model": lambda: study(lambda x: f(x) + rank),
+    "bad option": lambda: study(n=-rank or 1024),
+    "resume": lambda: study(checkpoint=folder / "error"),
+    "death": lambda: study(failing(lambda x: os._exit(0))),
+}
+
+torch.set_num_threads(1)
+warnings.simplefilter("ignore")
+distributed.init_process_group(
+    "gloo", (folder / f"store{size}").as_uri(), rank=rank, world_size=size
+)
+for scenario in sys.argv[4:]:
+    rows.clear()
+    try:
+        outcome = SCENARIOS[scenario]()
+    except BaseException as error:
+        outcome = f"{type(error).__name__}: {error}"
+    torch.save((outcome, sum(rows[1:])), folder / f"{scenario}.{rank}")

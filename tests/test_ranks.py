@@ -1,0 +1,97 @@
+"""A study shared among real processes, over gloo on the loopback interface."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchsa as sa
+from tests.test_long_studies import assert_same
+
+FAILURES = {
+    "error": "ZeroDivisionError",
+    "interrupt": "KeyboardInterrupt",
+    "nan": "NaN or infinite",
+    "other seed": "seed=0, not 1",
+    "other n": "same n",
+    "other model": "another model",
+    "bad option": "n must be at least 2",
+}
+
+
+def launch(size, folder, *scenarios):
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    worker = Path(__file__).with_name("rank_worker.py")
+    ranks = [
+        subprocess.Popen(
+            [sys.executable, worker, str(rank), str(size), folder, *scenarios], env=environment
+        )
+        for rank in range(size)
+    ]
+    try:
+        for process in ranks:
+            process.wait(240)
+    finally:
+        for process in ranks:
+            process.kill()
+
+
+def outcomes(folder, scenario):
+    return [torch.load(path, weights_only=False) for path in sorted(folder.glob(f"{scenario}.?"))]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    launch(2, folder, "plain", "unseeded", "tol", "dropping", *FAILURES, "death")
+    launch(3, folder, "tiny", "resume")
+    return folder
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize(
+    ("scenario", "options"),
+    [
+        ("plain", {"second_order": True}),
+        ("tiny", {"n": 2}),
+        ("unseeded", {}),
+        ("tol", {"n": 128, "tol": 0.02}),
+        ("dropping", {"on_invalid": "drop"}),
+    ],
+)
+def test_every_rank_gets_the_single_process_result(folder, ishigami, scenario, options):
+    results, rows = zip(*outcomes(folder, scenario), strict=True)
+    model = (lambda x: ishigami(x) / (x[:, 0] < 3)) if scenario == "dropping" else ishigami
+    expected = sa.sobol(model, ishigami.problem, **{"n": 1024, "seed": results[0].seed} | options)
+    assert sum(rows) == expected.evaluations
+    assert max(rows) == expected.evaluations // 2
+    for result in results:
+        assert_same(result, expected)
+
+
+@pytest.mark.parametrize("scenario", FAILURES)
+def test_an_error_on_one_rank_ends_all_with_its_message(folder, scenario):
+    assert [FAILURES[scenario] in message for message, _ in outcomes(folder, scenario)] == [
+        True,
+        True,
+    ]
+
+
+def test_a_rank_that_dies_does_not_hang_the_others(folder):
+    [(message, _)] = outcomes(folder, "death")
+    assert "Error" in message
+
+
+def test_a_study_resumes_on_another_number_of_ranks(folder, ishigami, counted):
+    expected = sa.sobol(ishigami, ishigami.problem, 1024, seed=0)
+    results, rows = zip(*outcomes(folder, "resume"), strict=True)
+    assert len(results) == 3
+    assert 0 < sum(rows) < expected.evaluations
+    model = counted(ishigami)
+    alone = sa.sobol(model, ishigami.problem, 1024, checkpoint=folder / "interrupt")
+    assert sum(model.calls) < expected.evaluations
+    for result in (*results, alone):
+        assert_same(result, expected)

@@ -1,0 +1,112 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from torch.quasirandom import SobolEngine
+
+import torchsa as sa
+from torchsa._sampling.random import LatinHypercubePoints, MonteCarloPoints, permuted
+from torchsa._sampling.sobol import SobolPoints, engine_seed
+
+CPU = torch.device("cpu")
+quick = settings(max_examples=40, deadline=None, derandomize=True)
+
+
+@quick
+@given(start=st.integers(1, 2**17), count=st.integers(1, 300), seed=st.integers(0, 2**64 - 1))
+def test_any_range_of_points_is_the_engines(start, count, seed):
+    engine = SobolEngine(6, scramble=True, seed=engine_seed(seed, 0, 0)).fast_forward(start)
+    ours = SobolPoints(3, 2, seed, pairing=False).draw(start, start + count, CPU)
+    assert torch.equal(ours.flatten(1) - 2.0**-31, engine.draw(count, dtype=torch.float64))
+
+
+def test_the_last_points_are_the_engines():
+    engine = SobolEngine(1, scramble=True, seed=engine_seed(0, 0, 0)).fast_forward(2**26 - 3)
+    ours = SobolPoints(1, 1, 0).draw(2**26 - 3, 2**26 + 3, CPU)
+    assert torch.equal(ours.flatten(1) - 2.0**-31, engine.draw(6, dtype=torch.float64))
+
+
+def test_unscrambled_points_are_scipys_without_the_origin():
+    ours = SobolPoints(4, 2, 0, scramble=False, pairing=False).draw(0, 63, CPU)
+    np.testing.assert_array_equal(
+        ours.flatten(1), stats.qmc.Sobol(8, scramble=False).random(64)[1:]
+    )
+
+
+@pytest.mark.parametrize(
+    "points",
+    [
+        SobolPoints(3, 2, 1, replicates=5),
+        MonteCarloPoints(3, 2, 1),
+        LatinHypercubePoints(3, 2, 1, 20, 5),
+    ],
+)
+@quick
+@given(start=st.integers(0, 98), count=st.integers(1, 50))
+def test_a_range_does_not_depend_on_how_it_is_asked_for(points, start, count):
+    stop = min(start + count, 100)
+    assert torch.equal(points.draw(start, stop, CPU), points.draw(0, 100, CPU)[start:stop])
+
+
+@quick
+@given(size=st.integers(1, 3000), key=st.integers(0, 2**64 - 1))
+def test_keyed_permutations_are_permutations(size, key):
+    assert sorted(permuted(np.arange(size), size, np.array([key], np.uint64))) == list(range(size))
+
+
+@pytest.mark.parametrize(
+    "points", [SobolPoints(5, 2, 3, replicates=2), LatinHypercubePoints(5, 2, 3, 64, 2)]
+)
+def test_each_replicate_has_one_point_in_each_stratum(points):
+    strata = (points.draw(0, 128, CPU) * 64).floor().view(64, 2, 10)
+    assert (strata.sort(0).values == torch.arange(64)[:, None, None]).all()
+    assert not torch.equal(strata[:, 0], strata[:, 1])
+
+
+@pytest.mark.parametrize(
+    "points", [MonteCarloPoints(20, 2, 0), LatinHypercubePoints(20, 2, 0, 3000, 1)]
+)
+def test_random_columns_are_uniform_and_uncorrelated(points):
+    u = points.draw(0, 3000, CPU).flatten(1).numpy()
+    assert stats.kstest(u.ravel(), "uniform").pvalue > 0.001
+    correlations = np.corrcoef(u.T)[np.triu_indices(40, 1)]
+    assert stats.kstest(correlations * 3000**0.5, "norm").pvalue > 0.001
+
+
+@pytest.mark.parametrize(("pairing", "worst"), [(True, (0, 0.08)), (False, (0.7, 0.8))])
+def test_pairing_keeps_the_totals_of_a_long_sum_level(pairing, worst):
+    summing = torch.nn.Linear(1000, 1)
+    torch.nn.init.ones_(summing.weight)
+    total = sa.sobol(summing, sa.Problem.uniform(1000), 1024, seed=0, pairing=pairing).total_order
+    assert worst[0] < (total / total.median() - 1).abs().max() < worst[1]
+
+
+def test_dimensions_past_the_engines_limit_are_balanced_and_said_to_be_copies():
+    with pytest.warns(UserWarning, match="21,201"):
+        points = SobolPoints(11_000, 2, 0, scramble=False, pairing=False)
+    u = points.draw(0, 255, CPU).flatten(1)
+    original, copy = u[:, :799], u[:, 21_201:]
+    assert torch.equal(original.sort(0).values, copy.sort(0).values)
+    assert ((original - 0.5) * (copy - 0.5)).mean(0).abs().median() < 0.01
+
+
+PINNED = [
+    (3, {}, 195899186),
+    (1000, {}, 63921075629),
+    (11000, {}, 703829829771),
+    (3, {"pairing": False}, 205552119),
+    (3, {"replicates": 4}, 191467369),
+    (3, {"estimator": "owen"}, 287976131),
+    (3, {"sampler": "monte_carlo"}, 192900193),
+    (3, {"sampler": "latin_hypercube"}, 196476207),
+]
+
+
+@pytest.mark.parametrize(("k", "options", "digest"), PINNED)
+@pytest.mark.filterwarnings("ignore:.*21,201")
+def test_a_seed_gives_the_design_it_always_gave(k, options, digest):
+    design = sa.SobolDesign(sa.Problem.uniform(k), 64, seed=7, **options)
+    points = design._unit_points(0, 64, CPU).flatten()
+    assert int(((points * 2**31).long() * torch.arange(len(points)) % 1_000_003).sum()) == digest

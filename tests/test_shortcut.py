@@ -1,0 +1,158 @@
+"""The first-layer shortcut runs where it can, and never changes an answer."""
+
+import pytest
+import torch
+from torch import nn
+from torch.nn import functional
+from torch.testing import assert_close
+
+import torchsa as sa
+
+K = 6
+PLAIN = sa.Problem.uniform(K, 0.5, 2)
+GROUPED = sa.Problem(
+    dict.fromkeys("abcdef", (0.5, 2)), groups={"g": ["a", "e", "f"], "h": ["b", "d"]}
+)
+
+
+class Net(nn.Module):
+    def __init__(self, forward):
+        super().__init__()
+        with torch.random.fork_rng():
+            torch.manual_seed(0)
+            self.first, self.half_in, self.double_in = (nn.Linear(k, 8) for k in (K, K // 2, 2 * K))
+            self.last, self.norm = nn.Linear(8, 2), nn.BatchNorm1d(K)
+            self.norm.running_mean.normal_()
+            self.register_buffer("centre", torch.randn(K))
+        self.run = forward
+
+    def forward(self, x):
+        return self.last(torch.tanh(self.run(self, x)))
+
+
+class Doubling(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        return torch.from_numpy(2 * x.numpy())
+
+
+def through_a_view(net, x):
+    x[:, :2].mul_(3)
+    return net.first(x)
+
+
+def assigning(net, x):
+    x[:, 0] = x[:, 1] * x[:, 2]
+    return net.first(x)
+
+
+def in_place(net, x):
+    x -= net.centre
+    return net.first(x.div_(2))
+
+
+TAKEN = {
+    "plain": lambda net, x: net.first(x),
+    "standardised": lambda net, x: net.first((x.log() - net.centre) / net.centre.abs()[None]),
+    "reversed operands": lambda net, x: net.first(net.centre * (1 - x) + 2 / x),
+    "batch norm and dropout": lambda net, x: net.first(
+        functional.dropout(net.norm(x), 0.5, net.training)
+    ),
+    "flattened": lambda net, x: net.first(x.view(x.size(0), -1).flatten(1).to(x.dtype)),
+    "matmul": lambda net, x: x @ net.first.weight.T,
+    "two branches": lambda net, x: net.half_in(x[:, :3]) * net.half_in(x[..., [5, 0, 3]]),
+    "features": lambda net, x: net.double_in(torch.cat([x, x * x.sin()], dim=1)),
+    "in place": in_place,
+    "in place through a view": through_a_view,
+}
+NOT_TAKEN = {
+    "skip connection": lambda net, x: net.first(x) + x[:, :1],
+    "layer norm": lambda net, x: net.first(functional.layer_norm(x, (K,))),
+    "softmax": lambda net, x: net.first(x.softmax(1)),
+    "columns multiplied": lambda net, x: net.half_in(x[:, :3] * x[:, 3:]),
+    "column broadcast": lambda net, x: net.first(x * x[:, :1]),
+    "overlapping in place": lambda net, x: net.first(x.add_(x[:, [1, 2, 3, 4, 5, 0]])),
+    "assignment": assigning,
+    "gated by its own output": lambda net, x: net.first(x * net.first(x)[:, :K]),
+    "numpy": lambda net, x: net.first(Doubling.apply(x)),
+    "reshaped": lambda net, x: net.half_in(x.reshape(-1, 2, 3)).sum(1),
+    "only for small batches": lambda net, x: net.first(x if len(x) < 20 else x.flip(1).flip(1)),
+}
+
+
+def compare(model, problem=PLAIN, taken=None, **options):
+    fast = sa.sobol(model, problem, 64, seed=0, **options)
+    plain = sa.sobol(model, problem, 64, seed=0, **options | {"shortcut": False})
+    assert not plain.shortcut
+    assert taken in (None, fast.shortcut)
+    for name in plain.quantities:
+        assert_close(getattr(fast, name), getattr(plain, name), atol=2e-5, rtol=2e-5)
+
+
+@pytest.mark.parametrize("problem", [PLAIN, GROUPED])
+@pytest.mark.parametrize("name", TAKEN | NOT_TAKEN)
+def test_any_forward_gives_the_plain_answer(name, problem):
+    compare(Net((TAKEN | NOT_TAKEN)[name]), problem, name in TAKEN)
+
+
+@pytest.mark.parametrize("problem", [PLAIN, GROUPED])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"second_order": True},
+        {"estimator": "owen"},
+        {"resamples": 2},
+        {"second_order": True, "batch_size": 3},
+    ],
+)
+def test_every_radial_layout_takes_it(problem, options):
+    compare(Net(TAKEN["two branches"]), problem, True, **options)
+    compare(Net(TAKEN["plain"]), problem, True, **options)
+
+
+def test_a_function_takes_it_on_request():
+    net = Net(TAKEN["plain"])
+    compare(lambda x: net(x)[:, 0], taken=False)
+    compare(lambda x: net(x)[:, 0], taken=True, shortcut=True)
+
+
+@pytest.mark.parametrize(
+    ("factor", "map_"), [(sa.LogUniform(1e-3, 1e9), torch.abs), (sa.Integer(0, 2), torch.log)]
+)
+def test_a_huge_or_infinite_column_leaves_nothing_behind(factor, map_):
+    problem = sa.Problem({"wild": factor} | dict.fromkeys("bcdef", (0.5, 2)))
+    compare(Net(lambda net, x: net.first(map_(x))), problem, map_ is torch.abs)
+
+
+def test_two_infinite_columns_fall_back():
+    problem = sa.Problem(dict.fromkeys("ab", sa.Integer(0, 9)) | dict.fromkeys("cdef", (0.5, 2)))
+    compare(Net(lambda net, x: functional.linear(x.log(), net.first.weight.abs())), problem)
+
+
+def test_hooks_see_and_change_the_real_rows():
+    net, kept = Net(TAKEN["plain"]), []
+    net.first.register_forward_hook(lambda _, inputs, output: kept.append(inputs[0]) or 2 * output)
+    sa.sobol(net, PLAIN, 64, seed=0)
+    assert torch.equal(kept[-1], sa.SobolDesign(PLAIN, 64, seed=0).samples())
+    compare(net, taken=True)
+    net.first.register_forward_pre_hook(lambda _, inputs: inputs[0].cumsum(1))
+    compare(net, taken=False)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_compiled_exported_and_traced_modules_work():
+    net, example = Net(TAKEN["standardised"]).eval(), torch.ones(5, K)
+    compare(torch.compile(net, backend="eager"), taken=False)
+    compare(torch.jit.trace(net, example), taken=False)
+    compare(
+        torch.export.export(
+            net, (example,), dynamic_shapes=[{0: torch.export.Dim("rows")}]
+        ).module()
+    )
+    inner = torch.compile(lambda net, x: net.first(x.exp()), backend="eager")
+    compare(Net(inner))
+
+
+def test_autocast_falls_back():
+    with torch.autocast("cpu"):
+        compare(Net(TAKEN["plain"]), taken=False)
