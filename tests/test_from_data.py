@@ -210,3 +210,26 @@ X, Y = ishigami(100)
 def test_refusals(changes, message):
     with pytest.raises(ValueError, match=message):
         sa.from_data(**{"x": X, "y": Y} | changes)
+
+
+@pytest.mark.parametrize("k", [2, 3, 30])
+@pytest.mark.parametrize("seed", range(5))
+def test_rows_from_a_design_are_noticed(k, seed):
+    x = sa.SobolDesign(sa.Problem.uniform(k), 1024, seed=seed).samples()
+    y, points = x[:, 0] + 2 * x[:, 1], slice(None, None, k + 2)
+    result = sa.from_data(x[points], y[points], seed=0)
+    assert result.first_order[:2].tolist() == pytest.approx([0.2, 0.8], abs=0.05)
+    with pytest.raises(ValueError, match="needs random rows"):
+        sa.from_data(x[points], y[points], method="ranks")
+    repeated = slice(None) if k > 2 else list(range(0, 2000, 4)) * 2
+    with pytest.warns(UserWarning, match="from_samples"):
+        sa.from_data(x[repeated], y[repeated], seed=0)
+
+
+@pytest.mark.filterwarnings("ignore:.*correlated")
+@pytest.mark.parametrize("rows", [32, 100, 5000])
+def test_random_rows_are_not_taken_for_a_design(rows):
+    for seed in range(10):
+        x = np.random.default_rng(seed).normal(size=(rows, 8))
+        x[:, 1], x[:, 2], x[:, 3] = x[:, 0] ** 3, x[:, 2] + 3 * x[:, 0], x[:, 3].round(1)
+        assert sa.from_data(x, x[:, 0], method="ranks", seed=0).first_order[0] > 0.8

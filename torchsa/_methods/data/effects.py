@@ -25,8 +25,10 @@ class Effects:
     summed variance. An estimate and its error are stacked along a first axis.
     """
 
-    def __init__(self, z: Tensor, weights: Tensor, method: str, size: int, columns: int) -> None:
-        self._z, self._weights = z, weights
+    def __init__(
+        self, z: Tensor, weights: Tensor, method: str, size: int, columns: int, *, is_random: bool
+    ) -> None:
+        self._z, self._weights, self._is_random = z, weights, is_random
         outputs, rows = z.shape
         self._moments = torch.stack([(z**power).mean(1) for power in (3, 4, 6)])[..., None]
         self._points = min(POINTS, rows // ROWS_PER_POINT)
@@ -100,7 +102,7 @@ class Effects:
             # Neighbours differ a little in x too, which shows only where nothing else does.
             bias = (1 - index).clamp_max(2 / rows) * chained
             if rival is not None:
-                missed = _missed(z, u)
+                missed = _missed(z, u) * self._is_random  # in a design, neighbours mislead
                 self.missed[places, some] = missed.T
                 bias = missed.maximum(0.7 * ((index - rival.index(totals)).abs() - chance / 2))
             parts = u, z.square_(), chance, bias

@@ -19,6 +19,7 @@ from torchsa._inputs.data import strong_correlation
 from torchsa._inputs.problem import Problem
 from torchsa._methods.data.columns import Column, read_columns
 from torchsa._methods.data.effects import Effects
+from torchsa._methods.data.structure import row_structure
 from torchsa._methods.sample import report_of, sample_sums
 from torchsa._results.intervals import Quantity
 from torchsa._results.result import Result
@@ -28,6 +29,10 @@ from torchsa._sampling.seeds import bit_stream, resolve_seed
 FEWEST_ROWS = 32
 USUAL_HARMONICS, MOST_HARMONICS = 256, 1024
 MUCH = 0.05  # of the variance, or of the rows
+REPEATED_ROWS = (
+    "Many rows repeat each other's values, so the indices are too high and their intervals too "
+    "narrow. Leave out duplicate rows; for a pick-freeze design, use SobolDesign.from_samples."
+)
 CURVE_AXES = ("factor", "point")
 
 
@@ -80,6 +85,13 @@ def from_data(
     rows, notes = _usable_rows(columns, outputs, on_invalid)
     rows = rows[bit_stream(seed).random_raw(len(rows)).argsort()]  # so that ties fall at random
     size = _resolution(method, len(rows), slices, harmonics)
+    structure = row_structure(columns, rows)
+    if structure and method == "ranks":
+        raise ValueError(
+            "method='ranks' needs random rows, and these come from a design such as Sobol' points, "
+            "in which neighbours are related. Use method='slices'."
+        )
+    notes += [REPEATED_ROWS] * (structure == "repeated")
     settings = {
         "method": method,
         "slices": size if method == "slices" else None,
@@ -90,7 +102,9 @@ def from_data(
     runs = StoredRuns(design, outputs[torch.from_numpy(rows)].to(device), "raise", output_names)
     report, z, deviation = _standardised(runs)
     weights = (deviation / deviation.max()).square()
-    effects = Effects(z, weights / weights.sum(), method, size, len(columns))
+    effects = Effects(
+        z, weights / weights.sum(), method, size, len(columns), is_random=not structure
+    )
     effects.measure(columns, rows)
 
     points = int(effects.grid.isfinite().sum(1).max())
