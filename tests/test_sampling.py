@@ -83,6 +83,19 @@ def test_pairing_keeps_the_totals_of_a_long_sum_level(pairing, worst):
     assert worst[0] < (total / total.median() - 1).abs().max() < worst[1]
 
 
+@pytest.mark.parametrize("f", [sa.functions.g(), sa.functions.k()])
+def test_pairing_lowers_the_error_with_few_factors(f):
+    def error(pairing):
+        results = [
+            sa.sobol(f, f.problem, n, seed=seed, pairing=pairing)
+            for n in (256, 1024)
+            for seed in range(16)
+        ]
+        return sum((result.first_order - f.first_order).abs().sum() for result in results)
+
+    assert error(True) < 0.8 * error(False)
+
+
 def test_dimensions_past_the_engines_limit_are_balanced_and_said_to_be_copies():
     with pytest.warns(UserWarning, match="21,201"):
         points = SobolPoints(11_000, 2, 0, scramble=False, pairing=False)
@@ -93,12 +106,13 @@ def test_dimensions_past_the_engines_limit_are_balanced_and_said_to_be_copies():
 
 
 PINNED = [
-    (3, {}, 195899186),
-    (1000, {}, 63921075629),
-    (11000, {}, 703829829771),
+    (3, {}, 194922893),
+    (20, {}, 1246006340),
+    (1000, {}, 63944699419),
+    (11000, {}, 703861409091),
     (3, {"pairing": False}, 205552119),
-    (3, {"replicates": 4}, 191467369),
-    (3, {"estimator": "owen"}, 287976131),
+    (3, {"replicates": 4}, 194354782),
+    (12, {"estimator": "owen"}, 1154402768),
     (3, {"sampler": "monte_carlo"}, 192900193),
     (3, {"sampler": "latin_hypercube"}, 196476207),
 ]
