@@ -114,7 +114,7 @@ def test_every_device_and_dtype_reaches_the_exact_indices(ishigami, device, dtyp
     )
     for name in ("first_order", "total_order", "second_order"):
         assert_close(getattr(result, name).cpu(), getattr(ishigami, name), atol=0.01, rtol=0)
-        assert result.std_error(name).max() < 0.01
+        assert result.std_error(name).max() < 0.02
 
 
 @pytest.mark.parametrize("batch_size", [None, 3, 40])

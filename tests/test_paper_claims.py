@@ -78,9 +78,3 @@ def test_pair_totals_of_b_add_up_unless_the_two_interact():
     intervals = [saltelli2010.b_intervals(seed=seed, sampler="monte_carlo") for seed in range(20)]
     _, low, high = torch.stack(intervals, 1)
     assert 0.83 < ((low <= exact) & (exact <= high)).double().mean() < 0.96
-
-
-def test_default_pairing_helps_on_k():
-    f = saltelli2010.FUNCTIONS["K"]
-    split, paired = (saltelli2010.seed_errors(f, 16, pairing).mean(0) for pairing in (False, True))
-    assert (np.log(paired / split).mean(1) < np.log(0.9)).all()

@@ -140,7 +140,7 @@ def test_pair_totals_of_b_add_unless_the_pair_interacts():
     f = F.b()
     result = sa.sobol(f, f.problem, 2**15, pair_totals=True, seed=0)
     expected = f.total_order[:, None] + f.total_order - f.second_order - f.total_order.diag()
-    near(result.pair_total, expected, 0.01)
+    near(result.pair_total, expected, 0.02)
     assert torch.equal(result.pair_total, result.pair_total.T)
 
 

@@ -57,6 +57,7 @@ class ModelRuns(Runs):
             stack.enter_context(eval_mode(self._module))
             stack.enter_context(torch.set_grad_enabled(self._differentiable))
             stack.callback(self.progress.close)
+            keep_freed_memory()
             began = time.perf_counter()
             witness = self._run_witness(min(WITNESS_BLOCKS, self.design._blocks))
             self.seconds_per_row = (time.perf_counter() - began) / len(witness)
@@ -217,6 +218,12 @@ class ModelRuns(Runs):
 
     def _describe_row(self, index: int, dtype: torch.dtype = torch.float64) -> str:
         return super()._describe_row(index, self.input_dtype)
+
+
+def keep_freed_memory() -> None:
+    """Free one large, untouched block. From then on glibc reuses blocks of up to that size,
+    instead of handing each call's temporaries back to the system and faulting them in again."""
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def _call_values(device: torch.device) -> int:

@@ -3,6 +3,8 @@
 import hashlib
 import json
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -112,17 +114,23 @@ class Study:
         return Snapshot(header, tensors)
 
     def run(self) -> None:
-        """Run the blocks that are still missing. However it ends, what is done gets saved."""
+        """Run the blocks that are still missing."""
         design = self._runs.design
         self.sums.grow(design.n)
         self._runs.progress.restart(self.sums.done * design._layout.rows, design.evaluations)
+        self._run_shared() if self._team.size > 1 else self._run_alone()
+
+    @contextmanager
+    def saving(self) -> Iterator[None]:
+        """However the block ends, what is done gets saved."""
         try:
-            self._run_shared() if self._team.size > 1 else self._run_alone()
+            yield
         except BaseException:
             self._write()
             raise
+        self._save()
 
-    def save(self) -> None:
+    def _save(self) -> None:
         with self._team.together():
             self._write()
 
@@ -164,7 +172,7 @@ class Study:
             if is_due or done == n:
                 self._pool(own, done)
             if is_due:
-                self.save()
+                self._save()
 
     def _pool(self, own: Sums, done: int) -> None:
         self.sums = self._team.total(own)

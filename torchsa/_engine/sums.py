@@ -1,6 +1,7 @@
 """Sums per segment of blocks: the whole state of a streamed study."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Self
@@ -70,16 +71,24 @@ class Sums:
 
     def set_scale(self, scale: Tensor) -> None:
         """Move to a larger scale, `[outputs]` or `[segments, outputs]`."""
-        self.terms = self._rescaled(slice(None), scale)
-        self.scale = scale.expand_as(self.scale).clone()
+        if self.scale.is_cpu and (self.scale == scale).all():
+            return
+        # One statement each here and in `grow`, so that Ctrl-C cannot leave half a change.
+        self.terms, self.scale = (
+            self._rescaled(slice(None), scale),
+            scale.expand_as(self.scale).clone(),
+        )
 
     def grow(self, blocks: int) -> None:
         """Make room for `blocks` blocks in all, by merging neighbouring segments."""
         while self.length and self.length * len(self.counts) < blocks:
             self.set_scale(self.scale.amax(0))
-            self.counts = _merged_pairs(self.counts)
-            self.terms = {name: _merged_pairs(term) for name, term in self.terms.items()}
-            self.length *= 2
+            terms = {name: _merged_pairs(term) for name, term in self.terms.items()}
+            self.counts, self.terms, self.length = (
+                _merged_pairs(self.counts),
+                terms,
+                2 * self.length,
+            )
 
     def copy(self, *, emptied: bool = False) -> Self:
         other = copy.copy(self)
@@ -111,9 +120,9 @@ class Sums:
 
     def _rescaled(self, segments: slice, scale: Tensor) -> dict[str, Tensor]:
         ratio = self.scale[segments] / scale
+        powers = functools.cache(lambda degree: ratio**degree)
         return {
-            name: term[segments]
-            * ratio.view(len(ratio), *[1] * (term.ndim - 2), -1) ** (1 + name.count("*"))
+            name: term[segments] * powers(1 + name.count("*"))[:, *[None] * (term.ndim - 2)]
             for name, term in self.terms.items()
         }
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,8 +13,8 @@ from torch import Tensor
 from torchsa._checks import number_between
 from torchsa._sampling.seeds import bit_stream
 
-RESAMPLES = 200
-DRAW_VALUES = 2**19
+RESAMPLES = 100
+DRAW_VALUES = 2**20
 PAIR_AXES = ("factor", "other_factor")
 
 # From the row means of named terms, each [draws, ...], to a value [draws, ...].
@@ -71,7 +71,7 @@ class Segments:
         self.degrees_of_freedom = float(len(self._filled) - 1)
         if not replicated:  # the bootstrap's own noise costs a few
             self.degrees_of_freedom = 1 / (1 / self.degrees_of_freedom + 1 / (RESAMPLES - 1))
-        self.means = _WeightedMeans(self._sums, counts, torch.ones_like(counts)[None])
+        self.means = self._means_under(torch.ones_like(counts)[None])
 
     def detach(self, outputs: Tensor) -> None:
         """Let no gradient through the masked outputs, where it would be NaN."""
@@ -91,22 +91,29 @@ class Segments:
         error = functools.partial(self._std_error, statistic, value.detach(), largest)
         return Quantity(value, error, axes, per_output, skewed)
 
+    @functools.cached_property
+    def _draws(self) -> "_WeightedMeans":
+        filled = len(self._filled)
+        weights = np.zeros((filled if self._replicated else RESAMPLES, len(self._counts)))
+        weights[:, self._filled.numpy()] = (
+            1 - np.eye(filled) if self._replicated else _bootstrap_counts(filled)
+        )
+        return self._means_under(torch.from_numpy(weights).to(self._counts.device))
+
+    def _means_under(self, weights: Tensor) -> "_WeightedMeans":
+        return _WeightedMeans(self._sums, weights / (weights @ self._counts)[:, None])
+
     @torch.no_grad()
     def _std_error(self, statistic: Statistic, value: Tensor, values_per_draw: int) -> Tensor:
-        filled = len(self._filled)
-        draws = 1 - np.eye(filled) if self._replicated else _bootstrap_counts(filled)
-        weights = torch.zeros(len(draws), len(self._counts), dtype=torch.float64, device="cpu")
-        weights[:, self._filled] = torch.from_numpy(draws)
         total, squares = torch.zeros_like(value), torch.zeros_like(value)
-        for part in weights.to(value.device).split(max(DRAW_VALUES // values_per_draw, 4)):
-            deviation = statistic(_WeightedMeans(self._sums, self._counts, part)) - value
+        draws, step = self._draws, max(DRAW_VALUES // values_per_draw, 4)
+        for means in [draws] if step >= len(draws.weights) else draws.split(step):
+            deviation = statistic(means) - value
             total += deviation.sum(0)
             squares += deviation.square_().sum(0)
-        spread = (squares - total.square() / len(draws)).clamp_min(0)
-        jackknife = (filled - 1) / filled
-        error = (
-            spread * (jackknife if self._replicated else 1 / (jackknife * (len(draws) - 1)))
-        ).sqrt()
+        count, jackknife = len(draws.weights), 1 - 1 / len(self._filled)
+        spread = (squares - total.square() / count).clamp_min(0)
+        error = (spread * (jackknife if self._replicated else 1 / (jackknife * (count - 1)))).sqrt()
         # A draw without variance has no indices: the few blocks that vary say nothing reliable.
         return error.where(error.isfinite() | value.isnan(), math.inf)
 
@@ -114,12 +121,15 @@ class Segments:
 class _WeightedMeans(dict[str, Tensor]):
     """Row means under each row of segment weights, made as they are asked for."""
 
-    def __init__(self, sums: Mapping[str, Tensor], counts: Tensor, weights: Tensor) -> None:
-        self._sums, self._weights = sums, weights / (weights @ counts)[:, None]
+    def __init__(self, sums: Mapping[str, Tensor], weights: Tensor) -> None:
+        self._sums, self.weights = sums, weights
+
+    def split(self, draws: int) -> Iterator["_WeightedMeans"]:
+        return (_WeightedMeans(self._sums, part) for part in self.weights.split(draws))
 
     def __missing__(self, name: str) -> Tensor:
         sums = self._sums[name]
-        self[name] = (self._weights @ sums.reshape(len(sums), -1)).view(-1, *sums.shape[1:])
+        self[name] = (self.weights @ sums.reshape(len(sums), -1)).view(-1, *sums.shape[1:])
         return self[name]
 
 

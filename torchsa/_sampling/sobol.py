@@ -46,7 +46,11 @@ class SobolPoints:
         # Bit j of an index flips bits j and j - 1 of its Gray code.
         steps = directions.copy(order="C")
         steps[1:] ^= directions[:-1]
-        self._steps, self._shift = torch.from_numpy(steps), torch.from_numpy(shift)
+        # One more bit puts a scrambled point in the middle of its cell, away from 0.
+        self._steps, self._shift = (
+            torch.from_numpy(2 * steps),
+            torch.from_numpy(2 * shift + scramble),
+        )
 
     def draw(self, start: int, stop: int, device: torch.device) -> Tensor:
         """Rows `start` to `stop` as float64 `[rows, matrices, k]`, strictly inside (0, 1)."""
@@ -57,8 +61,8 @@ class SobolPoints:
         if device.type != "meta":
             self._steps, self._shift = self._steps.to(device), self._shift.to(device)
         integers = points_by_index(self._steps.to(device), self._shift.to(device), first, last)
-        rows = integers.view(-1, *self._shape)[skipped : skipped + stop - start].double()
-        return (rows.add_(0.5) if self._scrambled else rows).mul_(2.0**-BITS)
+        rows = integers.view(-1, *self._shape)[skipped : skipped + stop - start]
+        return rows.double().mul_(2.0 ** -(BITS + 1))
 
 
 def note_balance(n: int, replicates: int | None) -> None:

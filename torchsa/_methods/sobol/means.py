@@ -5,7 +5,7 @@ A formula's letters are combinations of those five, and products expand with exa
 """
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import torch
@@ -32,8 +32,8 @@ class Means:
         self, terms: Mapping[str, Tensor], has_b: bool, origin: Tensor | None = None
     ) -> None:
         self.terms = terms
-        self._pool = "ab" if has_b else "a"
-        self.shifted_mean = self._pooled("{0}")
+        self._has_b = has_b
+        self.shifted_mean = self._pooled("a", "b")
         self._offset = -self.shifted_mean if origin is None else origin
 
     @property
@@ -42,35 +42,38 @@ class Means:
 
     @cached_property
     def variance(self) -> Tensor:
-        return (self._pooled("{0}*{0}") - self.shifted_mean.square()).clamp_min(0)
+        return (self._pooled("a*a", "b*b") - self.shifted_mean.square()).clamp_min(0)
 
     def __call__(self, u: np.ndarray, v: np.ndarray | None = None) -> Tensor:
         # Only A and B carry the offset: it cancels in the differences.
-        u_offsets = int(u[:2].sum())
+        u_offsets = int(u[0] + u[1])
         if v is None:
-            return self._sum(self._linear(u)) + u_offsets * self._offset
-        v_offsets = int(v[:2].sum())
-        square = np.outer(u, v)
-        square = np.triu(square) + np.triu(square.T, 1)
-        mean = self._sum(
-            {f"{_BASIS[i]}*{_BASIS[j]}": square[i, j] for i, j in np.argwhere(square).tolist()}
-        )
-        if linear := self._linear(u_offsets * v + v_offsets * u):
+            return self._sum(_linear(u)) + u_offsets * self._offset
+        v_offsets = int(v[0] + v[1])
+        mean = self._sum(_products(tuple(u), tuple(v)))
+        if linear := _linear(u_offsets * v + v_offsets * u):
             mean = torch.addcmul(mean, self._offset, self._sum(linear))
         if u_offsets * v_offsets:
             mean = mean + u_offsets * v_offsets * self._offset.square()
         return mean
 
-    def _pooled(self, pattern: str) -> Tensor:
-        return self._sum({pattern.format(letter): 1 / len(self._pool) for letter in self._pool})
+    def _pooled(self, of_a: str, of_b: str) -> Tensor:
+        return self.terms[of_a].lerp(self.terms[of_b], 0.5) if self._has_b else self.terms[of_a]
 
-    def _sum(self, weights: Mapping[str, float]) -> Tensor:
+    def _sum(self, weights: Mapping[str, int]) -> Tensor:
         first, *rest = (
-            self.terms[name] if weight == 1 else self.terms[name] * float(weight)
+            self.terms[name] if weight == 1 else self.terms[name] * weight
             for name, weight in weights.items()
         )
         return sum(rest, first)
 
-    @staticmethod
-    def _linear(u: np.ndarray) -> dict[str, float]:
-        return {letter: weight for letter, weight in zip(_BASIS, u.tolist(), strict=True) if weight}
+
+def _linear(u: np.ndarray) -> dict[str, int]:
+    return {letter: weight for letter, weight in zip(_BASIS, u.tolist(), strict=True) if weight}
+
+
+@cache
+def _products(u: tuple[int, ...], v: tuple[int, ...]) -> dict[str, int]:
+    square = np.outer(u, v)
+    square = np.triu(square) + np.triu(square.T, 1)
+    return {f"{_BASIS[i]}*{_BASIS[j]}": int(square[i, j]) for i, j in np.argwhere(square)}

@@ -10,16 +10,15 @@ from torchsa._sampling.layout import Layout
 def reduce_blocks(settings: Settings, layout: Layout, z: Tensor) -> dict[str, Tensor]:
     """Sums over the blocks of `z`, `[segments, blocks, rows, outputs]`."""
     rows = {part: z[:, :, span.start : span.stop] for part, span in layout.spans.items()}
-    letters = {"a": rows[PARTS["a"]]}
-    if not settings.is_plain:
+    letters = {letter: rows[part] for letter, part in PARTS.items() if part in settings.parts}
+    if settings.is_plain:
+        for letter in letters.keys() - {"a", "b"}:
+            base = z[:, :, layout.spans[PARTS[letter]._replace(donor=None)].start, None]
+            letters[letter] = (
+                letters[letter] - base if z.requires_grad else letters[letter].sub_(base)
+            )
+    else:
         letters["d"] = _typical_steps(list(rows.values()), layout.stairs)
-    for letter, part in PARTS.items() if settings.is_plain else ():
-        if part in settings.parts:
-            letters[letter] = rows[part]
-            if part.donor is not None:
-                letters[letter] = (
-                    rows[part] - z[:, :, layout.spans[part._replace(donor=None)].start, None]
-                )
     return {term: _sum_of(term, letters, layout.groups) for term in settings.terms}
 
 

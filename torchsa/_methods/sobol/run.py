@@ -148,43 +148,40 @@ def sobol(
             if stored is not None:
                 study.restore(stored, source)
         study.agree((design.n, tol, budget, path is None))
-        return _grow(design, runs, study, team, tol, budget, keep_state=not differentiable)
+        with study.saving():
+            result = (
+                _run(design, runs, study)
+                if tol is None
+                else _grow(design, runs, study, team, tol, budget)
+            )
+        result.history = steps_of(study.extras, result)
+        result._snapshot = None if differentiable else study.snapshot()
+        return result
+
+
+def _run(design: SobolDesign, runs: ModelRuns, study: Study) -> Result:
+    study.run()
+    return report_indices(design, runs, study.sums).result()
 
 
 def _grow(
-    design: SobolDesign,
-    runs: ModelRuns,
-    study: Study,
-    team: Team,
-    tol: float | None,
-    budget: int,
-    keep_state: bool,
+    design: SobolDesign, runs: ModelRuns, study: Study, team: Team, tol: float, budget: int
 ) -> Result:
-    """Run the study, doubling it for as long as `tol` asks and the budget allows."""
+    """Double the study for as long as `tol` asks and the budget allows."""
     while True:
         study.run()
         report = report_indices(design, runs, study.sums)
-        if tol is None:
-            study.save()
-            result = report.result()
-            break
         step = report.result(quiet=True)
         study.extras |= step_tensors(step)
         widest = team.leaders(widest_half_width(step))
-        is_spent = 2 * design.evaluations > budget or 2 * design.n > MAX_POINTS
-        if widest > tol and not is_spent:
-            design.n *= 2
-            continue
-        study.save()
-        shortfall = (
-            f"Not converged: after {design.evaluations:,} runs the widest 95% half-width is "
-            f"{widest:.2g}, above tol={tol:g}. Raise max_evaluations and resume the study."
-        )
-        result = report.result([shortfall] * (widest > tol), converged=widest <= tol)
-        break
-    result.history = steps_of(study.extras, result)
-    result._snapshot = study.snapshot() if keep_state else None
-    return result
+        if not widest > tol or 2 * design.evaluations > budget or 2 * design.n > MAX_POINTS:
+            break
+        design.n *= 2
+    shortfall = (
+        f"Not converged: after {design.evaluations:,} runs the widest 95% half-width is "
+        f"{widest:.2g}, above tol={tol:g}. Raise max_evaluations and resume the study."
+    )
+    return report.result([shortfall] * (widest > tol), converged=widest <= tol)
 
 
 def _check_combination(
