@@ -13,11 +13,11 @@ import torchsa as sa
 from benchmarks.papers.shared import (
     FLOAT64,
     panels,
-    print_table,
     printed_share,
     save,
     with_interval,
 )
+from benchmarks.report import print_table
 
 N = 2**16
 RUN: dict[str, Any] = {"seed": 0} | FLOAT64

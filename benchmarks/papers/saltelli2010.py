@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 import torchsa as sa
-from benchmarks.papers.shared import FLOAT64, panels, print_table, save
+from benchmarks.pairing import POINTS
+from benchmarks.papers.shared import FLOAT64, panels, save
+from benchmarks.report import print_table
 
 REPLICAS = 50
 SIZES = [2**m for m in range(4, 12)]
@@ -36,11 +38,6 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "Winding stairs": {"scheme": "winding"},
     "2 re-samples": {"resamples": 2},
     "3 re-samples": {"resamples": 3},
-}
-POINTS: dict[str, dict[str, Any]] = {
-    "Papers' split": {"pairing": False},
-    "Default pairing": {},
-    "Monte Carlo": {"sampler": "monte_carlo"},
 }
 
 
@@ -142,51 +139,7 @@ def show_b_intervals(seeds: int = 200) -> None:
     print_table(["Points", *header], rows)
 
 
-def seed_errors(f: sa.functions.Function, seeds: int, pairing: bool) -> np.ndarray:
-    """Summed absolute errors `[seeds, first-order or total, size]`, for n from 2^7 to 2^13."""
-
-    def design(n: int, seed: int) -> sa.SobolDesign:
-        return sa.SobolDesign(f.problem, n, seed, pairing=pairing)
-
-    y = torch.stack([f(design(2**13, seed).samples(**FLOAT64)) for seed in range(seeds)], 1)
-    exact, errors = torch.stack([f.first_order, f.total_order])[:, :, None], []
-    for small in (design(2**m, 0) for m in range(7, 14)):
-        result = small.analyze(y[: small.evaluations])
-        errors.append((torch.stack([result.first_order, result.total_order]) - exact).abs().sum(1))
-    return torch.stack(errors, -1).transpose(0, 1).numpy()
-
-
-def compare_pairing(seeds: int = 256) -> None:
-    picks, rows = np.random.default_rng(0).integers(seeds, size=(1000, seeds)), []
-    for name, f in {"G": sa.functions.g(), "K": FUNCTIONS["K"], "B": FUNCTIONS["B"]}.items():
-        errors = np.stack([seed_errors(f, seeds, pairing) for pairing in (False, True)], 1)
-        split, paired = np.exp(np.log(errors.mean(0)).mean(-1))
-        draws = np.exp(np.log(errors[picks].mean(1)).mean(-1))
-        low, high = np.quantile(draws[:, 1] / draws[:, 0], [0.025, 0.975], axis=0)
-        for i, index in enumerate(["first-order", "total"]):
-            ratio = f"{paired[i] / split[i]:.2f} ({low[i]:.2f} to {high[i]:.2f})"
-            rows.append([f"{name}, {index}", f"{split[i]:.4f}", f"{paired[i]:.4f}", ratio])
-    print_table(["MAE", "Papers' split", "Default pairing", "Ratio (95% interval)"], rows)
-
-
-def worst_total_of_sum(k: int, n: int, seed: int, points: str) -> float:
-    """The largest relative error among the total indices of a plain sum of k factors."""
-    options: dict[str, Any] = {"totals_only": True, "seed": seed} | FLOAT64 | POINTS[points]
-    result = sa.sobol(lambda x: x.sum(1), sa.Problem.uniform(k), n, **options)
-    return (k * result.total_order - 1).abs().max().item()
-
-
-def compare_long_sums(seeds: int = 7) -> None:
-    rows = []
-    for points in POINTS:
-        worst = [worst_total_of_sum(1000, 1024, seed, points) for seed in range(seeds)]
-        rows.append([points, f"{np.median(worst):.0%}", f"{min(worst):.0%} to {max(worst):.0%}"])
-    print_table(["Points", f"Worst total's error, median of {seeds} seeds", "Range"], rows)
-
-
 if __name__ == "__main__":
     torch.set_num_threads(1)
     compare_designs()
     show_b_intervals()
-    compare_pairing()
-    compare_long_sums()

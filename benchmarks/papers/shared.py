@@ -1,7 +1,6 @@
 """What the experiments have in common: tables, charts and the error of one first-order index."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,12 +8,12 @@ import torch
 from torch import Tensor
 
 import torchsa as sa
+from benchmarks.report import IMAGES, print_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-IMAGES = Path(__file__).parents[2] / "docs" / "images"
 FLOAT64: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
 SAMPLERS: dict[str, dict[str, Any]] = {"MC": {"sampler": "monte_carlo"}, "QMC": {"pairing": False}}
 
@@ -26,12 +25,6 @@ FORMULAS = {
     "Oracle": ("saltelli2010", True),
 }
 ORIGINAL = "Sobol', as printed"
-
-
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print a Markdown table and an empty line."""
-    lines = ["| " + " | ".join(map(str, row)) + " |" for row in [header, *rows]]
-    print(lines[0], "|---" * len(header) + "|", *lines[1:], "", sep="\n", flush=True)
 
 
 def with_interval(result: sa.Result, name: str, index: Any, form: str = ".3f") -> str:

@@ -8,7 +8,8 @@ from torch.quasirandom import SobolEngine
 
 import torchsa as sa
 from benchmarks.papers import shared
-from benchmarks.papers.shared import FLOAT64, SAMPLERS, print_table, with_interval
+from benchmarks.papers.shared import FLOAT64, SAMPLERS, with_interval
+from benchmarks.report import print_table
 
 G = sa.functions.g()
 TABLE_1 = ["0.787", "0.242", "0.034", "0.010", *["1.05e-4"] * 4]

@@ -1,0 +1,110 @@
+"""torchsa beside SciPy, SALib, jaxgsa and the model alone: `python -m benchmarks.peers`."""
+
+import argparse
+import sys
+from functools import partial
+
+import numpy as np
+
+from benchmarks.harness import Measurement, measure, side_by_side
+from benchmarks.report import IMAGES, print_table
+from benchmarks.workloads import Workload
+
+# Each workload's target: how many times faster than the fastest peer, or than the model alone.
+TARGETS = {
+    Workload((8,), 2**14): ("peer", 3),
+    Workload((100,), 2**14): ("peer", 12),
+    Workload((32, 128, 128, 1), 2**14): ("model", 1.15),
+    Workload((1000, 128, 128, 1), 2**9): ("model", 0.3),
+    Workload((20, 64, 1000), 2**12): ("peer", 5),
+    Workload((50,), 2**12, second_order=True): ("peer", 12),
+}
+PEERS = {"SciPy": "scipy", "jaxgsa": "jaxgsa", "SALib": "salib"}
+Findings = dict[Workload, dict[str, Measurement]]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu", help="such as cuda")
+    parser.add_argument("--jax-python", help="a Python that has jaxgsa and psutil installed")
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--cap-seconds", type=float, default=120, help="for one run of a job")
+    parser.add_argument("--cap-gigabytes", type=float, default=16)
+    parser.add_argument("--chart", action="store_true", help="redraw the chart in docs/images")
+    arguments = parser.parse_args()
+    findings = {work: contend(work, arguments) for work in TARGETS}
+    print_table(
+        ["Workload", "Contender", "Warm, s", "Cold, s", "Peak, MB", "Worst error"],
+        [
+            [work.title * (name == "torchsa"), name, *cells(work, found)]
+            for work, contenders in findings.items()
+            for name, found in contenders.items()
+        ],
+    )
+    print_table(
+        ["Workload", "Faster than the fastest peer", "Time over the model alone", "Target", "Met"],
+        [[work.title, *verdict(work, found)] for work, found in findings.items()],
+    )
+    if arguments.chart:
+        draw(findings)
+
+
+def contend(work: Workload, arguments: argparse.Namespace) -> dict[str, Measurement]:
+    def run(job: str, *more: object) -> Measurement:
+        print(f"{work.title}: {job}", file=sys.stderr)
+        return measure(
+            f"benchmarks.contenders:{job}",
+            work,
+            arguments.device,
+            *more,
+            python=arguments.jax_python if job == "jaxgsa" else sys.executable,
+            cap_seconds=arguments.cap_seconds,
+            cap_gigabytes=arguments.cap_gigabytes,
+        )
+
+    batch = run("best_batch").answer
+    unable = ["SciPy"] * work.second_order + ["jaxgsa"] * (not arguments.jax_python)
+    jobs = {"torchsa": partial(run, "torchsa"), "model alone": partial(run, "model_alone", batch)}
+    jobs |= {
+        name: partial(run, PEERS[name], batch) for name in arguments.peers if name not in unable
+    }
+    return side_by_side(jobs)
+
+
+def cells(work: Workload, found: Measurement) -> list[str]:
+    if found.cap:
+        return [f"stopped: {found.cap}", "", "", ""]
+    error = ""
+    if work.is_g and found.answer:
+        error = f"{np.abs(work.torch_model().total_order.numpy() - found.answer).max():.1e}"
+    return [f"{found.warm:.3g}", f"{found.cold:.3g}", f"{found.megabytes:,.0f}", error]
+
+
+def verdict(work: Workload, found: dict[str, Measurement]) -> list[str]:
+    peers = {name: one.warm for name, one in found.items() if name in PEERS and not one.cap}
+    fastest = min(peers, key=peers.__getitem__, default="none")
+    lead = peers.get(fastest, np.nan) / found["torchsa"].warm
+    overhead = found["torchsa"].warm / found["model alone"].warm
+    kind, ratio = TARGETS[work]
+    met = lead >= ratio if kind == "peer" else overhead <= ratio
+    target = f"{ratio}× the peer" if kind == "peer" else f"at most {ratio}× the model"
+    return [f"{lead:.1f}× ({fastest})", f"{overhead:.2f}×", target, "yes" if met else "**no**"]
+
+
+def draw(findings: Findings) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    axes = figure.subplots()
+    for name, marker in zip(["torchsa", "model alone", *PEERS], "o|sD^", strict=True):
+        seconds = [found.get(name, Measurement()).warm for found in findings.values()]
+        axes.semilogx(seconds, range(len(findings)), marker, markersize=9, mew=2, label=name)
+    axes.set_yticks(range(len(findings)), [work.title for work in findings])
+    axes.set(xlabel="seconds for the whole job, warm", ylim=(len(findings) - 0.5, -0.5))
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    figure.savefig(IMAGES / "performance.png", dpi=100)
+
+
+if __name__ == "__main__":
+    main()

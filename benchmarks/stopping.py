@@ -1,0 +1,51 @@
+"""The runs it takes to certify ±0.002, here and in SALib: `python -m benchmarks.stopping`."""
+
+import statistics
+
+import numpy as np
+import torch
+from SALib.analyze.sobol import analyze
+
+import torchsa as sa
+from benchmarks.report import print_table
+
+TOL = 0.002
+
+
+def salib_runs(f: sa.functions.Function) -> int:
+    """Double n until SALib's intervals are narrow enough. Earlier runs count as reused.
+
+    The rows have SALib's layout and split, but come from torchsa, which makes them much sooner.
+    """
+    problem = {"num_vars": len(f.problem), "names": list(f.problem.names)}
+    n = 1024
+    while True:
+        design = sa.SobolDesign(f.problem, n, seed=0, pairing=False)
+        y = f(design.samples(dtype=torch.float64)).numpy()
+        found = analyze(problem, y, calc_second_order=False, seed=1)
+        if np.max([found["S1_conf"], found["ST_conf"]]) <= TOL:
+            return len(y)
+        n *= 2
+
+
+def main() -> None:
+    rows = []
+    for name, f in (("Ishigami", sa.functions.ishigami()), ("G, k=8", sa.functions.g())):
+        results = [sa.sobol(f, f.problem, tol=TOL, seed=seed) for seed in range(21)]
+        runs = [result.evaluations for result in results]
+        ours, theirs = statistics.median(runs), salib_runs(f)
+        error = max(
+            float((getattr(result, index) - getattr(f, index)).abs().max())
+            for result in results
+            for index in ("first_order", "total_order")
+        )
+        ratio = f"{theirs / ours:.0f}× (at least {theirs / max(runs):.0f}×)"
+        rows.append([name, f"{ours:,}", f"{theirs:,}", ratio, f"{error:.4f}"])
+    print_table(
+        ["Function", "torchsa, median of 21 seeds", "SALib", "Fewer runs", "Our largest error"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    main()
