@@ -16,6 +16,7 @@ class Progress:
         self.visible = _is_watched() if show is None else show
         self._due = time.monotonic() + (0 if show else DELAY_SECONDS)
         self._bar: Any = None
+        self.ranks = 1  # that are taken to keep pace with this one
         self.restart(0, total)
 
     def restart(self, done: int, total: int) -> None:
@@ -23,7 +24,7 @@ class Progress:
         self._done, self._total = done, total
 
     def advance(self, runs: int) -> None:
-        self._done += runs
+        self._done = min(self._done + runs * self.ranks, self._total)
         if self._bar is not None:
             self._bar.total = self._total
             self._bar.update(self._done - self._bar.n)

@@ -17,7 +17,7 @@ from torchsa._engine.sums import Reducer, Sums
 from torchsa._engine.team import Team
 from torchsa._io.checkpoint import Snapshot, write_checkpoint
 
-POLL_SECONDS = 1.0
+POLL_SECONDS, ROUND_SECONDS = 1.0, 5.0
 SLOW_ROW_SECONDS = 0.005
 
 
@@ -40,6 +40,7 @@ class Study:
         self._saved_at = time.monotonic()
         self._saving_fails = False
         runs.progress.visible &= team.rank == 0
+        runs.progress.ranks = team.size
         if path is not None:
             # What a batch has done is lost with it, so keep it well inside the saving interval.
             runs.one_call_per_batch = True
@@ -147,12 +148,15 @@ class Study:
         self._runs.check()
 
     def _run_shared(self) -> None:
-        """Rounds of about a second, in which each rank adds a slice of blocks to its own sums."""
+        """Rounds of a few seconds, in which each rank adds a slice of blocks to its own sums."""
         runs, team, n = self._runs, self._team, self._runs.design.n
         own = self.sums.copy(emptied=team.rank > 0)
         share, done = team.leaders(runs.batch_blocks), self.sums.done
+        # Each round ends with a wait for the slowest rank, so they are as long as saving allows.
+        longest = min(max(self._save_seconds, POLL_SECONDS), ROUND_SECONDS)
         while done < n:
-            share = min(share, -(-(n - done) // team.size))
+            rest = -(-(n - done) // team.size)
+            share = rest if rest < 1.5 * share else share
             before, began = own.copy() if self._path else None, time.monotonic()
             try:
                 with team.together():
@@ -167,8 +171,8 @@ class Study:
                 raise
             done = min(done + team.size * share, n)
             runs.progress.restart(done * runs.design._layout.rows, runs.design.evaluations)
-            seconds, is_due = team.leaders((time.monotonic() - began, self._is_save_due()))
-            share *= 4 if seconds < POLL_SECONDS / 8 else 2 if seconds < POLL_SECONDS else 1
+            growth = min(max(int(longest / max(time.monotonic() - began, 1e-9)), 1), 32)
+            share, is_due = team.leaders((share * growth, self._is_save_due()))
             if is_due or done == n:
                 self._pool(own, done)
             if is_due:

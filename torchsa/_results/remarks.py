@@ -39,15 +39,16 @@ def remarks(result: "Result") -> list[str]:
 
 
 def _too_few_runs(result: "Result") -> list[str]:
+    outputs = result.variance.numel()
     for name in ("first_order", "total_order"):
         if name in result.quantities:
-            name = f"aggregate_{name}" if f"aggregate_{name}" in result.quantities else name
             value = getattr(result, name).detach()
             # An index outside [0, 1] is off by at least that much, whatever its interval says.
-            doubt = result._margins(name)[1].fmax(-value).fmax(value - 1).nan_to_num(0).max()
-            if doubt > WIDE:
-                amount = f"{doubt:.2f}" if doubt < 1 else "more than 1"
-                return [f"n is too small: {name} may be off by {amount}. Use more runs."]
+            doubt = result._margins(name)[1].fmax(-value).fmax(value - 1).nan_to_num(0).amax(0)
+            if wide := int((doubt > WIDE).sum()):
+                amount = f"{doubt.max():.2f}" if doubt.max() < 1 else "more than 1"
+                which = f" for {wide:,} of {outputs:,} outputs" * (outputs > 1)
+                return [f"n is too small{which}: {name} may be off by {amount}. Use more runs."]
     # A few huge outputs make an index and its interval agree with each other, and both wrong.
     if (result._margins("variance")[0] > 0.5 * result.variance).double().mean() > 0.5:
         return ["n is too small: a few runs cause most of the variance. Use more runs, or the log."]

@@ -150,7 +150,9 @@ def _numbers(result: "Result", name: str, output: int, places: Sequence[int]) ->
         # Enough digits to show the interval, also around a mean that is far from zero.
         ratio = abs(value) / (high - low) if high > low else 0
         digits = max(int(math.log10(ratio)) + 3, 4) if 1 < ratio < 1e9 else 4
-        form = "z.4f" if is_share else f".{digits}g"
+        form = f".{digits}g"
+        if is_share:
+            form = ".1e" if 1e-12 < max(abs(low), abs(high)) < 5e-4 else "z.4f"
         mark = NOISE_MARK * (is_share and value <= floor and high > low)
         numbers.append([f"{value:{form}}", f"{low:{form}}", f"{high:{form}}", mark])
     return numbers

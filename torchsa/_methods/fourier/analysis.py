@@ -67,19 +67,22 @@ class CurveReport(Report):
 
 def report_curves(design: "CurveDesign", runs: Runs) -> CurveReport:
     """Run through the curves, and keep only a few bands of each one's spectrum."""
-    parts, scales = [], []
-    rows: list[int] = []
+    # Filled in place: small tensors kept between large ones would fragment the heap without end.
+    bands: dict[str, Tensor] = {}
+    scales = runs.shift.new_empty(runs.outputs, design._curves, 1)
+    rows, done = np.empty(design._curves, dtype=np.int64), 0
     for z, scale, kept in whole_curves(runs):
-        first = len(rows)
-        parts.append(_bands(design, z, range(first, first + len(kept)), kept))
-        scales.append(scale)
-        rows += kept.sum(1).tolist()
-    counts = _rows_used(design, np.reshape(rows, (design.replicates, -1)))
+        curves = slice(done, done + len(kept))
+        for name, band in _bands(design, z, range(design._curves)[curves], kept).items():
+            if name not in bands:
+                bands[name] = scales.new_empty(runs.outputs, design._curves, band.shape[2])
+            bands[name][:, curves] = band
+        scales[:, curves], rows[curves], done = scale[:, None, None], kept.sum(1), curves.stop
+    counts = _rows_used(design, rows.reshape(design.replicates, -1))
     groups = torch.from_numpy(design._groups).to(scale.device)
     means = {}
-    for name in parts[0]:
-        units = [(old / scale)[:, None, None] ** (1 if name == "mean" else 2) for old in scales]
-        band = torch.cat([part[name] * unit for part, unit in zip(parts, units, strict=True)], 1)
+    for name, band in bands.items():
+        band = band * (scales / scale[:, None, None]) ** (1 if name == "mean" else 2)
         band = band.reshape(runs.outputs, design.replicates, -1).permute(1, 2, 0)
         if name in ("mean", "square"):
             means[name] = band.mean(1, keepdim=True)
