@@ -12,14 +12,14 @@ from benchmarks.harness import measure, side_by_side
 from benchmarks.report import print_table
 from benchmarks.workloads import Workload
 
-K, REPLICATES = 50, 4
+K, REPLICATES, CAP_SECONDS = 50, 4, 60
 # n here, then SALib's sampler, its n for the same number of runs, and its analysis.
 METHODS = {
     "rbd": (1024, "latin", 1024 * REPLICATES, "rbd_fast"),
     "efast": (4096, "fast_sampler", 4096 * REPLICATES, "fast"),
     "morris": (256, "morris", 256, "morris"),
 }
-WIDE = Workload((1000, 128, 128, 1), 2**9)
+WIDE = Workload((1000, 128, 128, 1), 2**12)
 
 
 def whole_job(method: str, widths: list[int], n: int) -> Job:
@@ -71,10 +71,14 @@ def main() -> None:
             widths = K, 64, outputs
             jobs = {
                 "ours": partial(ours, method, widths, n),
-                "theirs": partial(theirs, method, widths, their_n, cap_seconds=300),
+                "theirs": partial(theirs, method, widths, their_n, cap_seconds=CAP_SECONDS),
             }
             one, other = side_by_side(jobs).values()
-            ratio = f"over {300 / one.warm:.0f}×" if other.cap else f"{other.warm / one.warm:.1f}×"
+            ratio = (
+                f"over {CAP_SECONDS / one.warm:.0f}×"
+                if other.cap
+                else f"{other.warm / one.warm:.1f}×"
+            )
             rows.append(
                 [
                     method,
