@@ -41,7 +41,7 @@ def cell(f: sa.functions.Function, **options: Any) -> str:
 
 
 def show_worst_of_b() -> None:
-    """An alias has the same size under every scramble, and only its sign changes."""
+    """The least covered index of B at n=1024, under the bootstrap and under replicates."""
     f, rows = FUNCTIONS["B"], []
     for points, pairing in (("Papers' split", False), ("Default pairing", True)):
         shares, errors = coverage(f, n=1024, pairing=pairing)

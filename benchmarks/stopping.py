@@ -18,12 +18,14 @@ def salib_runs(f: sa.functions.Function) -> int:
     The rows have SALib's layout and split, but come from torchsa, which makes them much sooner.
     """
     problem = {"num_vars": len(f.problem), "names": list(f.problem.names)}
-    n = 1024
+    n = 2**17
     while True:
         design = sa.SobolDesign(f.problem, n, seed=0, pairing=False)
         y = f(design.samples(dtype=torch.float64)).numpy()
-        found = analyze(problem, y, calc_second_order=False, seed=1)
-        if np.max([found["S1_conf"], found["ST_conf"]]) <= TOL:
+        # SALib's 100 resamples in four parts, since together they take over 20 GB.
+        parts = [analyze(problem, y, False, num_resamples=25, seed=seed) for seed in range(1, 5)]
+        widths = np.array([[part["S1_conf"], part["ST_conf"]] for part in parts])
+        if np.square(widths).mean(0).max() <= TOL**2:
             return len(y)
         n *= 2
 
