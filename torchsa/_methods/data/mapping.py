@@ -9,7 +9,6 @@ from scipy.special import kolmogi, kolmogorov
 from torch import Tensor
 
 from torchsa._checks import listing, require_fits, warn
-from torchsa._engine.design import Design
 from torchsa._engine.model import Model
 from torchsa._engine.model_runs import ModelRuns
 from torchsa._engine.options import RunOptions
@@ -19,10 +18,10 @@ from torchsa._inputs.problem import Problem
 from torchsa._inputs.quantiles import QuantileMap
 from torchsa._methods.data.effects import POINTS
 from torchsa._methods.data.given import CURVE_AXES
+from torchsa._methods.sample import SampleDesign
 from torchsa._results.intervals import Quantity, critical_value
 from torchsa._results.result import Result
-from torchsa._sampling.layout import Layout, Part
-from torchsa._sampling.sobol import BITS, SobolPoints
+from torchsa._sampling.random import EDGE
 
 MOST_BINS, FEWEST_BINS, COMFORTABLE_CELLS = 2048, 128, 2**22
 FEW_RUNS = 10
@@ -84,7 +83,7 @@ def factor_mapping(
     )
 
 
-class _Sample(Design):
+class _Sample(SampleDesign):
     """One matrix of Sobol' points."""
 
     _method = "factor_mapping"
@@ -98,15 +97,6 @@ class _Sample(Design):
                     "supported. Pass the problem without groups."
                 )
         self.columns = problem._columns(members[0] for members in problem.groups.values())
-        self._layout = Layout([Part(0)], problem._group_of)
-        assert self.seed is not None
-        self._points = SobolPoints(len(problem), 1, self.seed, pairing=False)
-
-    def _settings(self) -> dict[str, Any]:
-        return {}
-
-    def _unit_points(self, start: int, stop: int, device: torch.device) -> Tensor:
-        return self._points.draw(start, stop, device)
 
 
 def _inside(region: Region, y: Tensor) -> Tensor:
@@ -128,7 +118,7 @@ def _histograms(
         bins //= 2
     require_fits("The histograms", 8 * curves * bins, "Ask for fewer regions at once.")
     levels = torch.arange(1, bins + 1, dtype=torch.float64, device=runs.device) / bins
-    levels = levels[:, None].clamp_max(1 - 2.0 ** -(BITS + 1)).repeat(1, len(design.problem))
+    levels = levels[:, None].clamp_max(1 - EDGE).repeat(1, len(design.problem))
     edges = QuantileMap(design.problem, runs.device, runs.input_dtype)(levels)
     edges = edges.T[design.columns].double().contiguous()
     counts = edges.new_zeros(2, shape.numel(), *edges.shape)
