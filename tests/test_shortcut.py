@@ -74,6 +74,10 @@ NOT_TAKEN = {
     "overlapping in place": lambda net, x: net.first(x.add_(x[:, [1, 2, 3, 4, 5, 0]])),
     "assignment": assigning,
     "gated by its own output": lambda net, x: net.first(x * net.first(x)[:, :K]),
+    "a rare branch past the lazy rows": lambda net, x: (
+        net.first(x) + (torch.as_tensor(x, dtype=torch.float64)[:, :1] > 1.9)
+    ),
+    "vmap": lambda net, x: net.first(x) + torch.vmap(lambda row: row[:1] > 1.9)(x),
     "numpy": lambda net, x: net.first(Doubling.apply(x)),
     "reshaped": lambda net, x: net.half_in(x.reshape(-1, 2, 3)).sum(1),
     "only for small batches": lambda net, x: net.first(x if len(x) < 20 else x.flip(1).flip(1)),
@@ -149,6 +153,8 @@ def test_compiled_exported_and_traced_modules_work():
             net, (example,), dynamic_shapes=[{0: torch.export.Dim("rows")}]
         ).module()
     )
+    rare = torch.jit.trace(lambda x: (x[:, :1] > 1.9).float(), example)
+    compare(Net(lambda net, x: net.first(x) + rare(x)), taken=False)
     inner = torch.compile(lambda net, x: net.first(x.exp()), backend="eager")
     compare(Net(inner))
 
@@ -156,3 +162,8 @@ def test_compiled_exported_and_traced_modules_work():
 def test_autocast_falls_back():
     with torch.autocast("cpu"):
         compare(Net(TAKEN["plain"]), taken=False)
+
+
+def test_a_threshold_on_discrete_sums_falls_back():
+    net = Net(lambda net, x: (x @ torch.full((K, 8), 0.1) > 0.2).float())
+    compare(net, sa.Problem(dict.fromkeys("abcdef", sa.Integer(0, 1))), False)

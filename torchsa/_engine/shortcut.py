@@ -2,8 +2,8 @@
 
 A mixed row differs from its base row in one group, so a linear layer's output for it is the
 base row's output plus that group's change. `LazyRows` stands in for a batch: it carries the few
-sample matrices through per-column maps and answers the first linear layer. Anything else makes
-it escape, and the engine then discards the call and goes on with plain rows.
+sample matrices through per-column maps and answers the first linear layer. Anything else ends
+the call, and the engine goes on with plain rows.
 """
 
 from collections.abc import Callable
@@ -54,10 +54,21 @@ def is_wanted(
 def run(model: Model, layout: Layout, points: Tensor, rows: range) -> Any:
     """The model's output for these rows of each block, or None if the shortcut does not serve."""
     call = _Call(layout, rows, len(points))
-    output = model(LazyRows.of(call, points.flatten(0, 1).clone(), layout.owner(points.device)))
-    return (
-        output if call.answered and not call.escaped and not isinstance(output, LazyRows) else None
-    )
+    lazy = LazyRows.of(call, points.flatten(0, 1).clone(), layout.owner(points.device))
+    try:
+        output = model(lazy)
+    except (_Escape, Exception):  # TorchScript passes an escape on as an error of its own
+        if call.escaped:
+            return None
+        raise
+    finally:
+        call.ended = True
+    is_served = call.answered and not call.escaped and not isinstance(output, LazyRows)
+    return output if is_served else None
+
+
+class _Escape(BaseException):
+    """Ends a call that needs plain rows, past any `except Exception` in the model."""
 
 
 @dataclass
@@ -67,6 +78,7 @@ class _Call:
     blocks: int
     answered: bool = False
     escaped: bool = False
+    ended: bool = False
 
 
 class LazyRows(Tensor):
@@ -78,9 +90,10 @@ class LazyRows(Tensor):
 
     @classmethod
     def of(cls, call: _Call, base_rows: Tensor, owner: Tensor) -> "LazyRows":
-        # Code that reads the storage behind our back sees NaN, which the engine's check catches.
-        storage = base_rows.new_full((1, 1), torch.nan)
-        lazy = storage.expand(call.blocks * len(call.rows), len(owner)).as_subclass(cls)
+        shape = call.blocks * len(call.rows), len(owner)
+        lazy = cls._make_wrapper_subclass(
+            cls, shape, dtype=base_rows.dtype, device=base_rows.device
+        )
         lazy._call, lazy._base_rows, lazy._owner = call, base_rows, owner
         return lazy
 
@@ -96,6 +109,13 @@ class LazyRows(Tensor):
             if answer is None:
                 return func(*_replaced(args, _escape), **_replaced(kwargs, _escape))
             return answer
+
+    @classmethod
+    def __torch_dispatch__(  # type: ignore[override]
+        cls, func: Callable[..., Any], types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        """Reached by code that goes round `__torch_function__`, such as TorchScript."""
+        return func(*_replaced(args, _escape), **_replaced(kwargs or {}, _escape))
 
     def _points(self) -> Tensor:
         return self._base_rows.unflatten(0, (self._call.blocks, -1))
@@ -115,7 +135,7 @@ def _answer(
     if name in ("linear", "matmul", "mm") and is_first and len(lazies) == 1 and len(operands) > 1:
         return _linear(x, name, *args[1:], **kwargs)
     if name in ("view", "reshape", "flatten") and is_first and len(operands) == 1:
-        same = func(x.new_empty((), device="meta").expand(x.shape), *args[1:], **kwargs)
+        same = func(x._base_rows.new_empty((), device="meta").expand(x.shape), *args[1:], **kwargs)
         return x if (same.shape, same.dtype) == (x.shape, x.dtype) else None
     if name == "getitem" and is_first:
         return _columns(x, args[1])
@@ -174,8 +194,11 @@ def _joined(parts: Any, dim: Any) -> LazyRows | None:
 
 
 def _escape(x: LazyRows) -> Tensor:
+    """The plain rows, for a hook that has kept its input. During the call they could be huge."""
     call = x._call
-    call.escaped = True
+    if not call.ended:
+        call.escaped = True
+        raise _Escape
     rows = x._base_rows.new_empty(call.blocks, len(call.rows), len(x._owner))
     call.layout.expand(x._points(), call.rows, rows, x._owner)
     return rows.flatten(0, 1)
