@@ -23,15 +23,20 @@ FUNCTIONS = {
 INDICES = ("first_order", "total_order")
 
 
-def coverage(f: sa.functions.Function, **options: Any) -> tuple[np.ndarray, np.ndarray]:
+def coverage(
+    f: sa.functions.Function,
+    method: Any = sa.sobol,
+    names: tuple[str, ...] = INDICES,
+    **options: Any,
+) -> tuple[np.ndarray, np.ndarray]:
     """Each index's share of seeds covered, and its errors, `[seeds, indices]`."""
     covered, errors = [], []
-    exact = torch.cat([getattr(f, name) for name in INDICES])
+    exact = torch.cat([getattr(f, name) for name in names])
     for seed in SEEDS:
-        result = sa.sobol(f, f.problem, seed=seed, **options)
-        low, high = map(torch.cat, zip(*map(result.interval, INDICES), strict=True))
+        result = method(f, f.problem, seed=seed, **options)
+        low, high = map(torch.cat, zip(*map(result.interval, names), strict=True))
         covered.append((low <= exact) & (exact <= high))
-        errors.append(torch.cat([getattr(result, name) for name in INDICES]) - exact)
+        errors.append(torch.cat([getattr(result, name) for name in names]) - exact)
     return np.mean(covered, 0), np.array(errors)
 
 
@@ -59,6 +64,24 @@ def show_worst_of_b() -> None:
     )
 
 
+def given_data(f: sa.functions.Function, problem: sa.Problem, seed: int) -> sa.Result:
+    design = sa.SobolDesign(problem, 2048, seed, sampler="monte_carlo")
+    x = design.samples()[:: len(problem) + 2]
+    return sa.from_data(x, f(x), seed=seed)
+
+
+def show_other_methods() -> None:
+    """First-order indices at each method's defaults; 2,048 random rows for given data."""
+    functions = {title: FUNCTIONS[title] for title in ("Ishigami", "G", "K")}
+    methods = {"rbd": sa.rbd, "fast": sa.fast, "efast": sa.efast, "from_data": given_data}
+    with warnings.catch_warnings(action="ignore"):
+        rows = [
+            [name, *(cell(f, method=method, names=INDICES[:1]) for f in functions.values())]
+            for name, method in methods.items()
+        ]
+    print_table(["Method", *functions], rows)
+
+
 def main() -> None:
     torch.set_num_threads(1)
     for name, options in (("Bootstrap", {}), ("replicates=8", {"replicates": 8})):
@@ -73,6 +96,7 @@ def main() -> None:
         ]
     print_table(["tol, from n=256", *(f"tol={tol}" for tol in TOLERANCES)], rows)
     show_worst_of_b()
+    show_other_methods()
 
 
 if __name__ == "__main__":

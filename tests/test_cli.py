@@ -443,3 +443,9 @@ def test_outside_simulator_example(tmp_path):
     result = sa.load(tmp_path / "result.json")
     assert result.output_names == ("distance", "time")
     assert result.total_order.argmax(0).tolist() == [0, 1]
+
+
+def test_a_destination_with_another_formats_ending_is_refused(cli, y):
+    save("y.txt", y, "y")
+    cli.refuses("analyze x.csv y.txt -o out.csv", "writes a .json file")
+    cli.refuses("analyze x.csv y.txt --csv out.xlsx", "writes a .csv file")

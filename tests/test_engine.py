@@ -4,6 +4,7 @@ import io
 import pickle
 import subprocess
 import sys
+import time
 
 import pytest
 import torch
@@ -196,6 +197,13 @@ def test_progress_shows_for_long_runs_in_a_terminal(
     monkeypatch.setattr(progress, "DELAY_SECONDS", delay)
     sa.sobol(ishigami, ishigami.problem, 64, batch_size=50, progress=option)
     assert ("runs" in stderr.getvalue()) == shown
+
+
+def test_a_slow_model_is_called_often_enough_for_the_bar_to_move(ishigami, counted, monkeypatch):
+    model = counted(ishigami)
+    monkeypatch.setattr(time, "perf_counter", lambda: 0.01 * sum(model.calls))
+    sa.sobol(model, ishigami.problem, 256, progress=True)
+    assert 1 < 0.01 * max(model.calls) <= 2
 
 
 def test_importing_loads_no_optional_package():

@@ -89,13 +89,13 @@ def test_a_stopped_study_resumes_where_it_stopped(ishigami, counted, tmp_path, e
     with pytest.raises(error):
         sa.sobol(stopped, ishigami.problem, seed=4, **options)
     result = sa.sobol(resumed, ishigami.problem, **options)
-    assert sum(stopped.calls[1:] + resumed.calls[1:]) == result.evaluations
+    assert sum(stopped.calls[1:] + resumed.calls[2:]) == result.evaluations
     assert_same(
         result, sa.sobol(ishigami, ishigami.problem, seed=4, **options | {"checkpoint": None})
     )
     finished = counted(ishigami)
     assert_same(sa.sobol(finished, ishigami.problem, **options), result)
-    assert finished.calls == [8]
+    assert finished.calls == [8, 2]
 
 
 def test_ctrl_c_in_the_middle_of_an_update_loses_nothing(ishigami, tmp_path, monkeypatch):
@@ -132,7 +132,7 @@ def test_a_killed_process_leaves_a_good_checkpoint(ishigami, counted, tmp_path):
     (tmp_path / ".study.0123abcd.tmp").write_bytes(b"a save cut short")
     model = counted(ishigami)
     result = sa.sobol(model, ishigami.problem, 2**16, checkpoint=path)
-    assert 0 < sum(model.calls[1:]) < result.evaluations
+    assert 0 < sum(model.calls[2:]) < result.evaluations
     assert_same(result, sa.sobol(ishigami, ishigami.problem, 2**16, seed=0))
     assert os.listdir(tmp_path) == ["study"]
 
@@ -180,7 +180,7 @@ def test_failed_runs_never_get_into_a_checkpoint(ishigami, tmp_path):
         ({"model": lambda x: sa.functions.ishigami()(x)[:, None]}, "another model"),
         ({"model": lambda x: x[:, 0] * torch.nan}, "another model"),
         ({"second_order": True}, "second_order=False"),
-        ({"tol": 0.01}, "replicates=None"),
+        ({"tol": 0.01}, "began with tol"),
         ({"dtype": torch.float64}, "dtype"),
         ({"n": 32}, "cannot shrink"),
     ],
@@ -249,3 +249,36 @@ def test_stored_checkpoints_resume(ishigami, counted, tmp_path, name, options):
     assert_same(
         result, sa.sobol(ishigami, ishigami.problem, seed=11, dtype=torch.float64, **options)
     )
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda x, i: x[:, i] > 0.97,
+        lambda x, i: (x.sum(1) + x[:, i] + 10).bfloat16(),
+        lambda x, i: x.sum(1) + x[:, i] + 1e6,
+    ],
+)
+def test_models_that_look_alike_are_told_apart(tmp_path, model):
+    options = {"problem": sa.Problem.uniform(2), "seed": 1, "checkpoint": tmp_path / "study"}
+    sa.sobol(lambda x: model(x, 0), n=1024, **options)
+    with pytest.raises(ValueError, match="another model"):
+        sa.sobol(lambda x: model(x, 1), n=2048, **options)
+
+
+def test_a_slow_models_calls_fit_between_saves(ishigami, counted, tmp_path, monkeypatch):
+    model = counted(ishigami)
+    for clock in ("monotonic", "perf_counter"):
+        monkeypatch.setattr(time, clock, lambda: 0.003 * sum(model.calls))
+    sa.sobol(model, ishigami.problem, checkpoint=tmp_path / "study", checkpoint_seconds=2)
+    assert 1 < 0.003 * max(model.calls) <= 2
+
+
+def test_a_result_further_on_than_its_checkpoint_takes_its_place(ishigami, counted, tmp_path):
+    large = sa.sobol(ishigami, ishigami.problem, 1024, seed=0)
+    sa.sobol(ishigami, ishigami.problem, 64, seed=0, checkpoint=tmp_path / "older")
+    for path in (tmp_path / "older", tmp_path / "new"):
+        model = counted(ishigami)
+        sa.sobol(model, ishigami.problem, 1024, resume=large, checkpoint=path)
+        assert_same(sa.sobol(model, ishigami.problem, 1024, checkpoint=path), large)
+        assert model.calls == [8, 8]

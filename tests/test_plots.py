@@ -245,3 +245,10 @@ def test_what_cannot_be_drawn_is_refused_and_leaves_no_figure(series, kind, argu
     with pytest.raises(ValueError, match=message):
         series.plot(kind, **arguments)
     assert not pyplot.get_fignums()
+
+
+def test_a_group_without_sigma_is_a_line_in_the_morris_plot():
+    problem = sa.Problem(dict.fromkeys("abc", (0, 1)), {"g": ["a", "b"]})
+    result = sa.morris(lambda x: x.sum(1), problem, seed=0)
+    lines = [list(line.get_xdata()) for line in result.plot().lines]
+    assert [float(result.mu_star[0])] * 2 in lines

@@ -315,3 +315,13 @@ def test_a_failed_write_keeps_the_old_file(file):
     with pytest.raises(ValueError, match="does not fit 2 names"):
         write_rows(path, ["a", "b"], [[1]])
     assert path.read_text() == "old"
+
+
+def test_a_counter_under_any_name_is_no_output(tmp_path):
+    path = tmp_path / "y.csv"
+    path.write_text("Case,y\n1,0.5\n2,0.7\n3,0.1\n4,0.2\n")
+    values, names = read_outputs(path, 4)
+    assert (values.tolist(), names) == ([[0.5], [0.7], [0.1], [0.2]], ["y"])
+    path.write_text("Case,y\n2,0.7\n1,0.5\n3,0.1\n4,0.2\n")
+    with pytest.raises(ValueError, match="Name it 'run'"):
+        read_outputs(path, 4)

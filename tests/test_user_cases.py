@@ -264,3 +264,25 @@ def test_n_not_a_power_of_two_works_with_one_note():
 
 def test_a_single_curve_prints_without_intervals():
     assert "no intervals" in str(sa.rbd(line, UNIT, replicates=1))
+
+
+def test_what_is_left_of_a_cancellation_is_constant():
+    with pytest.warns(UserWarning, match="constant"):
+        result = sa.sobol(lambda x: (x.sin() ** 2 + x.cos() ** 2 - 1)[:, 0], UNIT, seed=0)
+    assert result.total_order.isnan().all()
+
+
+@pytest.mark.parametrize(
+    "coarse", [lambda y: (y + 25).bfloat16(), lambda y: (8 * y).round().double() + 1.6e7]
+)
+def test_coarse_outputs_with_an_offset_are_not_constant(coarse):
+    assert_is_of_line(sa.sobol, sa.sobol(lambda x: coarse(line(x)), UNIT, seed=0).total_order)
+
+
+def test_an_offset_changes_nothing_when_nearly_all_runs_fail():
+    def model(x):
+        return (line(x) + 1e9).where(x[:, 2] > 0.97, math.nan)
+
+    with pytest.warns(UserWarning, match="Dropped"):
+        result = sa.sobol(model, UNIT, 2**20, seed=3, on_invalid="drop", dtype=torch.float64)
+    assert_close(result.total_order, torch.tensor(SHARES).double(), atol=0.08, rtol=0)

@@ -53,6 +53,11 @@ def check_results(
     for path in filter(None, paths):
         if os.path.exists(path) and os.path.exists(record_beside(path)):
             raise ValueError(f"{path} holds a design's samples. Choose another name to write to.")
+    for flag, path, ending in (("-o", args.result, ".json"), ("--csv", args.csv, ".csv")):
+        if path and Path(path).suffix.lower() in {".json", ".csv", ".xlsx", *PLOT_FORMATS} - {
+            ending
+        }:
+            raise ValueError(f"{flag} writes a {ending} file, so {path} would be misnamed.")
     if args.plot:
         one_of("The ending of --plot", Path(args.plot).suffix.lower(), PLOT_FORMATS)
         optional_module("matplotlib", "plot")

@@ -1,5 +1,6 @@
 """The batch loop: a design's blocks go through the model in calls of bounded size."""
 
+import math
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -8,17 +9,18 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchsa._checks import MAX_BYTES, require_fits, warn, whole_number
+from torchsa._checks import MAX_POINTS, require_fits, warn, whole_number
 from torchsa._engine import shortcut
 from torchsa._engine.design import CHUNK_VALUES, Design
+from torchsa._engine.memory import call_values, keep_freed_memory, power_of_two_within
 from torchsa._engine.model import Model, activation_width, eval_mode, module_of, placement
 from torchsa._engine.options import RunOptions, check_option_names
 from torchsa._engine.outputs import as_outputs
-from torchsa._engine.progress import Progress
-from torchsa._engine.runs import WITNESS_BLOCKS, Batch, Runs
+from torchsa._engine.progress import DELAY_SECONDS, Progress
+from torchsa._engine.runs import Batch, Runs
+from torchsa._inputs.problem import _is_constant
 
-CPU_CALL_VALUES = 2**21
-DEVICE_CALL_VALUES = 2**26
+SLOW_ROW_SECONDS = 0.001
 
 
 class ModelRuns(Runs):
@@ -51,6 +53,7 @@ class ModelRuns(Runs):
         self._repeats: list[tuple[int, Tensor]] = []
         self.progress = Progress(options.get("progress"), design.evaluations)
         self.one_call_per_batch = False
+        self._most_blocks, self._batch_seconds = MAX_POINTS, math.inf
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -58,10 +61,9 @@ class ModelRuns(Runs):
             stack.enter_context(torch.set_grad_enabled(self._differentiable))
             stack.callback(self.progress.close)
             keep_freed_memory()
-            began = time.perf_counter()
-            witness = self._run_witness(min(WITNESS_BLOCKS, self.design._blocks))
-            self.seconds_per_row = (time.perf_counter() - began) / len(witness)
-            self._meet(witness, self.input_dtype)
+            self._meet(self.input_dtype)
+            if len(self.witness) in self.output_shape:  # by chance, or rows against rows
+                self._outputs_of([0] * (len(self.witness) - 1))
             require_fits(
                 "One block of outputs",
                 8 * self.design._layout.rows * self.outputs,
@@ -69,21 +71,31 @@ class ModelRuns(Runs):
             )
             self.shortcut = self._try_shortcut and self._shortcut_agrees()
             self.call_rows = self._rows_per_call()
+            if self.progress.visible and self._seconds_per_row > SLOW_ROW_SECONDS:
+                self.pace(DELAY_SECONDS)  # or the bar would have nothing to show
             self._stack = stack.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
+    def pace(self, seconds: float) -> None:
+        """Start with small batches, and let them grow only while they take less than this."""
+        self._batch_seconds = min(seconds, self._batch_seconds)
+        block_seconds = max(self._seconds_per_row, 1e-9) * self.design._layout.rows
+        self._most_blocks = power_of_two_within(int(self._batch_seconds / block_seconds))
+
     def batches(self, start: int = 0, stop: int | None = None) -> Iterator[Batch]:
         stop = self.design._blocks if stop is None else stop
         while start < stop:
-            end = min(start + self.batch_blocks, stop)
+            end, began = min(start + self.batch_blocks, stop), time.perf_counter()
             y = self._evaluate(self.make_points(start, end), start)
             if start < len(self.witness):
                 firsts = y[:: self.design._layout.rows][: len(self.witness) - start]
                 self._repeats.append((start, firsts.detach().clone()))
             yield self._screen(start, y)
+            if time.perf_counter() - began < self._batch_seconds / 2:
+                self._most_blocks = max(self._most_blocks, 2 * (end - start))
             start = end
 
     @property
@@ -93,7 +105,7 @@ class ModelRuns(Runs):
         per_call = max(self.call_rows // layout.rows, 1)
         per_block = max(layout.rows * self.outputs, layout.matrices * len(self.design.problem))
         calls = 1 if self.one_call_per_batch else CHUNK_VALUES // (per_call * per_block)
-        return per_call * _power_of_two_within(calls)
+        return min(per_call * power_of_two_within(calls), self._most_blocks)
 
     def check(self) -> None:
         super().check()
@@ -101,15 +113,20 @@ class ModelRuns(Runs):
         if any(self._differs(y, self.witness[start : start + len(y)]) for start, y in repeats):
             self._report_noise()
 
-    def matches(self, witness: Tensor) -> bool:
-        """Whether this is the model that gave `witness`, as far as its own noise lets one tell."""
-        rows = min(len(witness), len(self.witness))
-        theirs, ours = witness[:rows].to(self.device), self.witness[:rows]
+    def matches(self, witness: Tensor, extremes: Tensor) -> bool:
+        """Whether this is the model that gave `witness`, and the outputs that follow each row
+        number in `extremes`, as far as its own noise lets one tell."""
+        count = min(len(witness), len(self.witness))
+        rows = [block * self.design._layout.rows for block in range(count)]
+        rows += extremes[:, 0].long().tolist()
+        theirs, ours = torch.cat([witness[:count], extremes[:, 1:]]), self.witness[:count]
+        if len(extremes):
+            ours = torch.cat([ours, self._outputs_of(rows[count:])])
         if not torch.equal(theirs.isfinite(), ours.isfinite()):
             return False
         if not self._differs(theirs, ours):
             return True
-        again = self._flattened(self._run_witness(rows))
+        again = self._outputs_of(rows)
         if self._differs(again, ours):
             self._report_noise()
         return not self._differs(theirs, ours, 5 * (again - ours).abs().nan_to_num(0, 0).amax(0))
@@ -128,15 +145,37 @@ class ModelRuns(Runs):
         if y.is_meta:
             return False
         spread = (self.witness - self.shift).abs().nan_to_num(0, 0).amax(0)
-        round_off = 16 * self.precision * (reference.abs() + spread + self.log)
+        round_off = self.round_off(reference) + min(32 * self.precision, 0.1) * spread
         return bool(((y - reference).abs() > 1e-3 * spread + round_off + allowance).any())
 
-    def _run_witness(self, blocks: int) -> Tensor:
-        x = self.design._rows(self.make_points(0, blocks), 0, range(1))
-        parts = x.split(self._batch_size or blocks)
-        return torch.cat([as_outputs(self._model(part), len(part)) for part in parts])
+    def _first_rows(self, blocks: int) -> Tensor:
+        x, began = self.design._rows(self.make_points(0, blocks), 0, range(1)), time.perf_counter()
+        y = self._run_apart(x)
+        self._seconds_per_row = (time.perf_counter() - began) / blocks
+        return y
+
+    def _outputs_of(self, rows: list[int]) -> Tensor:
+        return self._checked(
+            self._run_apart(torch.cat([self._row(row) for row in rows])), len(rows)
+        )
+
+    def _run_apart(self, x: Tensor) -> Tensor:
+        parts = x.split(min(self._batch_size or 64, 64))
+        try:
+            return torch.cat([as_outputs(self._model(part), len(part)) for part in parts])
+        except (RuntimeError, IndexError) as error:
+            error.add_note(
+                f"The model was given a {x.dtype} tensor {list(parts[0].shape)} on {x.device}: "
+                "a column for each factor."
+            )
+            raise
 
     def _shortcut_agrees(self) -> bool:
+        # Sums of discrete values can sit right on a threshold, where any rounding decides.
+        varying = (each for each in self.design.problem.distributions if not _is_constant(each))
+        is_discrete = any(each._discrete for each in varying) and not self.witness.is_meta
+        if is_discrete and (self.witness.sort(0).values.diff(dim=0) == 0).any():
+            return False
         points = self.make_points(0, 1)
         rows = range(self.design._layout.rows)[: min(16, self._batch_size or 16)]
         try:
@@ -160,10 +199,10 @@ class ModelRuns(Runs):
                 "Lower batch_size.",
             )
             return self._batch_size
-        rows = max(_call_values(self._buffer.device) // width, 1)
+        rows = max(call_values(self._buffer.device) // width, 1)
         if rows < block or rows >= self.design.evaluations:
             return rows
-        return block * _power_of_two_within(rows // block)  # so that calls align with segments
+        return block * power_of_two_within(rows // block)  # so that calls align with segments
 
     def _evaluate(self, points: Tensor, first_block: int) -> Tensor:
         """The outputs `[rows, outputs]` of whole blocks, over as many calls as it takes."""
@@ -182,6 +221,10 @@ class ModelRuns(Runs):
                 self.call_rows = len(part) * len(rows) // 2
                 self._buffer = self._buffer.new_empty(0)
                 continue
+            if outputs is None:  # the shortcut no longer serves
+                self.shortcut = False
+                self.call_rows = min(self.call_rows, self._rows_per_call())
+                continue
             self.progress.advance(len(outputs))
             if len(outputs) == total:
                 return outputs
@@ -191,15 +234,11 @@ class ModelRuns(Runs):
         assert y is not None
         return y
 
-    def _call(self, points: Tensor, first_block: int, rows: range) -> Tensor:
+    def _call(self, points: Tensor, first_block: int, rows: range) -> Tensor | None:
         count, k = len(points) * len(rows), points.shape[-1]
         if self.shortcut:
             y = shortcut.run(self._model, self.design._layout, points, rows)
-            if y is None:
-                self.shortcut = False
-                self.call_rows = min(self.call_rows, self._rows_per_call())
-                return self._call(points, first_block, rows)
-            return self._checked(y, count)
+            return None if y is None else self._checked(y, count)
         if self._differentiable or len(self._buffer) < count * k:  # autograd keeps its inputs
             self._buffer = self._buffer.new_empty(count * k)
         x = self._buffer[: count * k].view(len(points), len(rows), k)
@@ -212,27 +251,7 @@ class ModelRuns(Runs):
             raise ValueError(
                 f"The model's output has shape {list(y.shape[1:])} per row in one call and "
                 f"{list(self.output_shape)} in another. Return [rows, ...] with the same trailing "
-                "shape for any number of rows; a bare squeeze() breaks that."
+                "shape for any number of rows; a bare squeeze() breaks that, and so does "
+                "adding [rows, 1] to [rows]."
             )
         return self._flattened(y if self._differentiable else y.detach())
-
-    def _describe_row(self, index: int, dtype: torch.dtype = torch.float64) -> str:
-        return super()._describe_row(index, self.input_dtype)
-
-
-def keep_freed_memory() -> None:
-    """Free one large, untouched block. From then on glibc reuses blocks of up to that size,
-    instead of handing each call's temporaries back to the system and faulting them in again."""
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
-
-
-def _call_values(device: torch.device) -> int:
-    """How many values a call may span: what the CPU's cache or a share of a GPU's memory holds."""
-    if device.type == "cuda":
-        free_bytes, _ = torch.cuda.mem_get_info(device)
-        return min(free_bytes // 64, MAX_BYTES // 8)
-    return CPU_CALL_VALUES if device.type == "cpu" else DEVICE_CALL_VALUES
-
-
-def _power_of_two_within(count: int) -> int:
-    return 1 << max(count.bit_length() - 1, 0)

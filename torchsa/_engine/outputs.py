@@ -48,14 +48,21 @@ def _from_array(value: Any, complaint: str) -> Tensor:
         raise ValueError(complaint) from error
 
 
-def relative_precision(outputs: Tensor, input_dtype: torch.dtype | None = None) -> float:
+def relative_precision(outputs: Tensor, input_dtype: torch.dtype) -> float:
     """The size of the outputs' round-off, relative to their own size."""
     if not outputs.is_floating_point():
         return torch.finfo(torch.float64).eps
     precision = torch.finfo(outputs.dtype).eps
-    if input_dtype is not None and not outputs.is_meta:
+    if not outputs.is_meta:
         # Computed in the inputs' dtype and only widened afterwards.
         finite = outputs.nan_to_num(0, 0, 0)
-        if bool((finite.to(input_dtype) == finite).all()):
+        are_counts = (finite == finite.round()).all() and (finite != finite[0]).any()
+        if (finite.to(input_dtype) == finite).all() and not are_counts:
             return max(precision, torch.finfo(input_dtype).eps)
     return precision
+
+
+def is_residue(outputs: Tensor, precision: float) -> Tensor:
+    """Which columns are a few round-offs of 1, as what is left of sin²x + cos²x − 1 is."""
+    steps = outputs * (4 / precision)
+    return ((steps == steps.round()) & (steps.abs() <= 32)).all(0) & (steps != 0).any(0)

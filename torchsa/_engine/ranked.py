@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchsa._engine.report import ROUND_OFFS
 from torchsa._engine.runs import Runs, StoredRuns
 
 
@@ -21,11 +20,13 @@ def ranked(runs: Runs) -> StoredRuns:
     """The same runs, with each output replaced by its rank among all rows, scaled to (0, 1)."""
     batch = runs.collect("Ranks need them all: lower n, or use transform='log', which streams.")
     assert batch.valid is not None
-    for output in batch.y.unbind(2):
+    peak = batch.peak.clamp_min(torch.finfo(torch.float64).tiny)
+    for output, size, floor in zip(
+        batch.y.unbind(2), peak, runs.round_off(peak) / peak, strict=True
+    ):
         values = output[batch.valid].view(-1, 1)
-        scaled = values / values.abs().max() if len(values) else values
         # Ranks would blow round-off up into a variation.
-        varies = len(values) > 1 and bool(scaled.std() > ROUND_OFFS * runs.precision)
+        varies = len(values) > 1 and bool((values / size).std() > floor)
         ranks = (average_ranks(values) - 0.5) / len(values) if varies else torch.zeros_like(values)
         output[batch.valid] = ranks.view(-1, output.shape[1])
     batch.y[~batch.valid] = math.nan

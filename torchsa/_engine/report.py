@@ -13,8 +13,6 @@ from torchsa._engine.runs import Runs
 from torchsa._results.intervals import Quantity, Segments, Statistic
 from torchsa._results.result import Result
 
-ROUND_OFFS = 4  # a standard deviation of this many is no variation at all
-
 
 class Report:
     """Gathers a method's quantities. Statistics work on outputs as (y - shift) / scale."""
@@ -29,8 +27,7 @@ class Report:
         self.add_measure("variance", variance, axes=(), degree=2, skewed=True)
         centre = self._quantities["mean"]
         centre.value = centre.value + runs.shift
-        size = (centre.value.detach().abs() + runs.log) / scale
-        round_off = ROUND_OFFS * runs.precision * size
+        round_off = runs.round_off(centre.value.detach()) / scale
         self.constant = variance(segments.means)[0].detach() <= round_off.square()
         segments.detach(self.constant)
 

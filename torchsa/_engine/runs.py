@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torchsa._checks import one_of, require_fits
-from torchsa._engine.design import CHUNK_VALUES, Design
+from torchsa._engine.design import CHUNK_VALUES, Design, PointMaker
 from torchsa._engine.options import OnInvalid, float64_device
-from torchsa._engine.outputs import as_outputs, relative_precision
+from torchsa._engine.outputs import as_outputs, is_residue, relative_precision
 
-WITNESS_BLOCKS = 8
+WITNESS_BLOCKS, MOST_WITNESS_BLOCKS = 8, 4096
 FEW_OUTPUTS = 16
 
 
@@ -62,6 +62,10 @@ class Runs(ABC):
         self.log = log
         self.forget_failures()
 
+    @cached_property
+    def make_points(self) -> PointMaker:
+        return self.design._point_maker(self.device, torch.float64)
+
     @abstractmethod
     def batches(self, start: int = 0, stop: int | None = None) -> Iterator[Batch]:
         """Blocks `start` to `stop`, in order. Call `check` afterwards."""
@@ -100,30 +104,46 @@ class Runs(ABC):
                 "the blocks of runs that hold them."
             )
 
-    def _describe_row(self, index: int, dtype: torch.dtype = torch.float64) -> str:
+    def _row(self, index: int) -> Tensor:
+        """One row of the design's inputs, `[1, k]`."""
         block, row = divmod(index, self.design._layout.rows)
-        points = self.design._point_maker(self.device, dtype)(block, block + 1)
-        values = self.design._rows(points, block, range(row, row + 1))[0].tolist()
+        return self.design._rows(self.make_points(block, block + 1), block, range(row, row + 1))
+
+    def _describe_row(self, index: int) -> str:
+        values = self._row(index)[0].tolist()
         named = [
             f"{name}={x:.9g}" for name, x in zip(self.design.problem.names, values, strict=True)
         ]
         return ", ".join(named[:20]) + (", ..." if len(named) > 20 else "")
 
-    def _meet(self, witness: Tensor, input_dtype: torch.dtype | None = None) -> None:
+    @abstractmethod
+    def _first_rows(self, blocks: int) -> Tensor:
+        """The outputs of the first row of each of the first blocks."""
+
+    def _meet(self, input_dtype: torch.dtype) -> None:
         """Learn the outputs' shape, precision and whereabouts from the witness rows."""
+        witness = self._first_rows(min(WITNESS_BLOCKS, self.design._blocks))
         self.output_shape = tuple(witness.shape[1:])
         self.outputs = math.prod(self.output_shape)
-        self.precision = relative_precision(witness.to(self.device), input_dtype)
         self.output_names = checked_names(self.output_names, self.output_shape)
         self.dtype = torch.float64
-        self.witness = self._flattened(witness).detach().clone()
-        finite = torch.where(self.witness.isfinite(), self.witness, math.nan)
-        middle = finite.nanmedian(0).values
-        self.shift = middle.nan_to_num(0)
+        self.witness = sample = self._flattened(witness).detach().clone()
+        # Where most runs fail, it takes more rows to find a shift.
+        most = min(MOST_WITNESS_BLOCKS, self.design._blocks) * (self.on_invalid == "drop")
+        while len(sample) < most and not sample.is_meta and not sample.isfinite().any(0).all():
+            sample = self._flattened(self._first_rows(min(8 * len(sample), most))).detach()
+        self.shift = sample.where(sample.isfinite(), math.nan).nanmedian(0).values.nan_to_num(0)
+        self.precision = relative_precision(witness.detach().to(self.device), input_dtype)
+        self._unit = (is_residue(self.witness, self.precision) | self.log).double()
         # With many outputs the products are the cost, and shifted float32 loses nothing.
         is_narrow = witness.is_floating_point() and witness.dtype != torch.float64
         if is_narrow and self.outputs > FEW_OUTPUTS and not self.log:
-            self.dtype = torch.float32 if middle.is_meta or middle.isfinite().all() else self.dtype
+            self.dtype = torch.float32
+
+    def round_off(self, size: Tensor) -> Tensor:
+        """The standard deviation that round-off alone may give outputs of this size."""
+        # In half precision the last rounding is most of it, and more would hide real variation.
+        return (4 if self.precision < 1e-4 else 1) * self.precision * (size.abs() + self._unit)
 
     def _flattened(self, y: Tensor) -> Tensor:
         y = y.to(self.device).to(self.dtype).reshape(len(y), self.outputs)
@@ -162,7 +182,10 @@ class StoredRuns(Runs):
         if output_names is None and hasattr(y, "columns"):
             output_names = [str(column) for column in y.columns]
         super().__init__(design, self._y.device, on_invalid, output_names, log)
-        self._meet(self._y[:: design._layout.rows][:WITNESS_BLOCKS], torch.float32)
+        self._meet(torch.float32)
+
+    def _first_rows(self, blocks: int) -> Tensor:
+        return self._y[:: self.design._layout.rows][:blocks]
 
     def batches(self, start: int = 0, stop: int | None = None) -> Iterator[Batch]:
         rows = self.design._layout.rows

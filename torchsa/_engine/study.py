@@ -9,16 +9,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchsa._checks import warn
 from torchsa._engine.model_runs import ModelRuns
+from torchsa._engine.runs import Batch
 from torchsa._engine.sums import Reducer, Sums
 from torchsa._engine.team import Team
 from torchsa._io.checkpoint import Snapshot, write_checkpoint
 
 POLL_SECONDS, ROUND_SECONDS = 1.0, 5.0
-SLOW_ROW_SECONDS = 0.005
 
 
 class Study:
@@ -41,12 +42,13 @@ class Study:
         self._saving_fails = False
         runs.progress.visible &= team.rank == 0
         runs.progress.ranks = team.size
+        # Row numbers and outputs of the least and the greatest run, which tell rare events apart.
+        self._extremes = runs.shift.new_empty(0, 1 + runs.outputs)
+        self._batch_seconds = max(save_seconds, POLL_SECONDS)
         if path is not None:
-            # What a batch has done is lost with it, so keep it well inside the saving interval.
+            # What a batch has done is lost with it, so it must fit between two saves.
             runs.one_call_per_batch = True
-            if runs.seconds_per_row > SLOW_ROW_SECONDS:
-                rows = int(max(save_seconds, POLL_SECONDS) / runs.seconds_per_row)
-                runs.call_rows = min(runs.call_rows, max(rows, runs.design._layout.rows))
+            runs.pace(self._batch_seconds)
 
     def restore(self, snapshot: Snapshot, source: str) -> None:
         """Go on from `snapshot`, if it is this study's."""
@@ -66,7 +68,7 @@ class Study:
             name: value.to(runs.device, copy=True) for name, value in snapshot.tensors.items()
         }
         if header["output_shape"] != list(runs.output_shape) or not runs.matches(
-            tensors["witness"]
+            tensors["witness"], tensors["extremes"]
         ):
             raise ValueError(
                 f"{source} is for another model: the same rows gave other outputs. {remedy}"
@@ -80,7 +82,9 @@ class Study:
             for name, value in tensors.items()
             if name.startswith("extra/")
         }
-        self._saved = (sums.done, len(self.extras))
+        self._extremes = tensors["extremes"]
+        if snapshot.path == self._path:
+            self._saved = (sums.done, len(self.extras))
 
     def agree(self, plan: object) -> None:
         """Make sure that every rank has the first rank's study and `plan`, and take its shift."""
@@ -106,6 +110,7 @@ class Study:
         }
         tensors = {
             "witness": runs.witness,
+            "extremes": self._extremes,
             "shift": sums.shift,
             "counts": sums.counts,
             "scale": sums.scale,
@@ -135,9 +140,27 @@ class Study:
         with self._team.together():
             self._write()
 
+    def _batches(self, start: int, stop: int) -> Iterator[Batch]:
+        for batch in self._runs.batches(start, stop):
+            if self._path:
+                self._note_extremes(batch)
+            yield batch
+
+    def _note_extremes(self, batch: Batch) -> None:
+        blocks, rows, _ = batch.y.shape
+        y, index = batch.y.flatten(0, 1), torch.arange(blocks * rows, device=batch.y.device)
+        if batch.valid is not None:
+            index = index[batch.valid.repeat_interleave(rows)]
+        if len(index):
+            totals = y.sum(1)[index]
+            ends = index[torch.stack([totals.argmin(), totals.argmax()])]
+            found = torch.cat([(ends + batch.start * rows).double()[:, None], y[ends]], 1)
+            both = torch.cat([self._extremes, found])
+            self._extremes = both[both[:, 1:].sum(1).argsort(stable=True)[[0, -1]]]
+
     def _run_alone(self) -> None:
         checked_at = time.monotonic()
-        for batch in self._runs.batches(self.sums.done):
+        for batch in self._batches(self.sums.done, self._runs.design.n):
             # Failed runs must not get into a checkpoint; without one, spare the device the wait.
             if self._path or time.monotonic() - checked_at > POLL_SECONDS:
                 self._runs.check()
@@ -153,7 +176,7 @@ class Study:
         own = self.sums.copy(emptied=team.rank > 0)
         share, done = team.leaders(runs.batch_blocks), self.sums.done
         # Each round ends with a wait for the slowest rank, so they are as long as saving allows.
-        longest = min(max(self._save_seconds, POLL_SECONDS), ROUND_SECONDS)
+        longest = min(self._batch_seconds, ROUND_SECONDS)
         while done < n:
             rest = -(-(n - done) // team.size)
             share = rest if rest < 1.5 * share else share
@@ -161,7 +184,7 @@ class Study:
             try:
                 with team.together():
                     start = min(done + team.rank * share, n)
-                    for batch in runs.batches(start, min(start + share, n)):
+                    for batch in self._batches(start, min(start + share, n)):
                         own.add(batch)
                         team.check_interrupt()
                     runs.check()

@@ -24,6 +24,15 @@ class Snapshot:
 
     header: dict[str, Any]
     tensors: dict[str, Tensor]
+    path: Path | None = None  # that it was read from
+
+    def continues(self, other: "Snapshot") -> bool:
+        """Whether this is the same study as `other`, further on."""
+        return (
+            self.header["identity"] == other.header["identity"]
+            and self.header["done"] > other.header["done"]
+            and torch.equal(*(one.tensors["witness"].cpu().nan_to_num() for one in (self, other)))
+        )
 
 
 def write_checkpoint(path: Path, snapshot: Snapshot) -> None:
@@ -72,7 +81,7 @@ def read_checkpoint(path: Path) -> Snapshot | None:
     if version < 1 or metadata.get("sha256") != _checksum(header, arrays):
         raise ValueError(damaged)
     return Snapshot(
-        json.loads(header), {name: torch.from_numpy(a.copy()) for name, a in arrays.items()}
+        json.loads(header), {name: torch.from_numpy(a.copy()) for name, a in arrays.items()}, path
     )
 
 

@@ -97,8 +97,7 @@ def read_outputs(
     """Read the outputs of a design of `rows` rows. The options are those of `read_table`.
 
     A run id column, counted from 0 or from 1, puts the rows back in order and is left out. It has
-    one of `RUN_ID_NAMES`, or is the first column: unnamed in a header, or counting the rows of a
-    file without one.
+    one of `RUN_ID_NAMES`, or is the first column: unnamed in a header, or counting the rows.
 
     Returns:
         float64 values `[rows, outputs]`, NaN for failed runs, and the outputs' names or None.
@@ -108,6 +107,8 @@ def read_outputs(
     with located(path):
         if len(values) != rows:
             gaps = _run_id_gaps(table, rows)
+            if names is None and len(values) == rows + 1:
+                gaps += " If the first row is a header, give it names that are not numbers."
             raise ValueError(
                 f"the file has {len(values):,} rows of outputs, but the design has {rows:,}.{gaps} "
                 "Give one row for each run, with NaN for a run that failed."
@@ -115,10 +116,16 @@ def read_outputs(
         column = _run_id_column(table)
         if column is None:
             return values, names
+        is_named_otherwise = names and names[column] and keyword(names[column]) not in RUN_ID_NAMES
+        if names and is_named_otherwise and (np.diff(values[:, column]) < 0).any():
+            raise ValueError(
+                f"column {names[column]!r} numbers the rows in another order. Name it 'run' to "
+                "sort them by it, or move it from the first place if it is an output."
+            )
         if gaps := _run_id_gaps(table, rows):
             raise ValueError(
                 f"each of the {rows:,} runs must appear once.{gaps} If column {column + 1} is an "
-                "output, name it otherwise in a header."
+                "output, name it otherwise in a header, and do not put it first."
             )
     values = np.delete(values, column, axis=1)[np.argsort(values[:, column])]
     return values, names and names[:column] + names[column + 1 :]
@@ -134,7 +141,7 @@ def _run_id_column(table: Table) -> int | None:
         return found[0] if found else 0
     # Nearly every id is enough, so that a repeated one is reported rather than taken as an output.
     is_count = np.isin(np.arange(len(first) + 1), first).sum() >= max(3, 0.9 * len(first))
-    return 0 if table.names is None and is_count else None
+    return 0 if is_count else None
 
 
 def _run_id_gaps(table: Table, rows: int) -> str:

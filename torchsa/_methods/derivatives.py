@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchsa._checks import require_fits
 from torchsa._engine.design import PointMaker
+from torchsa._engine.memory import call_values
 from torchsa._engine.model import activation_width
-from torchsa._engine.model_runs import CPU_CALL_VALUES, DEVICE_CALL_VALUES, ModelRuns
+from torchsa._engine.model_runs import ModelRuns
 from torchsa._engine.options import float64_device
 from torchsa._engine.outputs import as_outputs
 from torchsa._engine.runs import Batch
@@ -195,7 +196,7 @@ class AutogradRuns(DifferenceRuns):
         """`derive` of the unit vector along each of these columns of `like`, many at a time."""
         k = len(self.design.problem)
         width = max(self.outputs, k, activation_width(self._module, k))
-        budget = CPU_CALL_VALUES if like.is_cpu else DEVICE_CALL_VALUES
+        budget = call_values(like.device)
         every, parts = torch.arange(like.shape[1], device=like.device), []
         for some in axes.split(max(budget // (len(like) * width), 1)):
             units = (some[:, None] == every).to(like.dtype)

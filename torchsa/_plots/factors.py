@@ -60,8 +60,13 @@ def morris(canvas: Canvas, output: Output, factor: Names, top: int | None) -> No
     handles = []
     for i, place in enumerate(places):
         widths = [w[place] if np.isfinite(w[place]) else None for w in (y_width, x_width)]
+        if np.isnan(y[place]):  # a group has no sigma
+            handles.append(ax.axvline(x[place], color=f"C{i}", linestyle="--", linewidth=1))
+            continue
         marker = "osD^v"[i % 5]
-        handles.append(ax.errorbar(x[place], y[place], *widths, fmt=marker, elinewidth=0.8)[0])
+        handles.append(
+            ax.errorbar(x[place], y[place], *widths, fmt=marker, color=f"C{i}", elinewidth=0.8)[0]
+        )
     handles.append(ax.axline((0, 0), slope=1, color="0.5", linestyle=":", linewidth=1))
     canvas.legend(handles, [*labels, "sigma = mu_star"])
     canvas.label("mu_star: size of the effect", "sigma: curvature and interactions")

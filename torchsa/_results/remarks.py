@@ -34,7 +34,7 @@ def remarks(result: "Result") -> list[str]:
     meanings.append(
         "[low, high] is the 95% interval" if has_intervals else "there are no intervals"
     )
-    doubts = _too_few_runs(result) if has_intervals else []
+    doubts = _too_few_runs(result) + _dominated(result) if has_intervals else []
     return [f"{'; '.join(meanings)}.", *doubts, *result.notes]
 
 
@@ -49,7 +49,14 @@ def _too_few_runs(result: "Result") -> list[str]:
                 amount = f"{doubt.max():.2f}" if doubt.max() < 1 else "more than 1"
                 which = f" for {wide:,} of {outputs:,} outputs" * (outputs > 1)
                 return [f"n is too small{which}: {name} may be off by {amount}. Use more runs."]
-    # A few huge outputs make an index and its interval agree with each other, and both wrong.
+    return []
+
+
+def _dominated(result: "Result") -> list[str]:
+    """A few huge outputs make an index and its interval agree with each other, and both wrong."""
     if (result._margins("variance")[0] > 0.5 * result.variance).double().mean() > 0.5:
-        return ["n is too small: a few runs cause most of the variance. Use more runs, or the log."]
+        return [
+            "A few runs cause most of the variance, or n is too small. Look for failure codes such "
+            "as -9999 among the outputs; then use more runs, or the output's logarithm."
+        ]
     return []

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchsa._results.result import Result
 
-_KEPT = ("mean", "variance", "first_order", "total_order")
+_INDICES = ("first_order", "total_order")
+_KEPT = ("mean", "variance", *_INDICES, *(f"aggregate_{name}" for name in _INDICES))
 
 
 def step_tensors(result: Result) -> dict[str, Tensor]:
@@ -38,6 +39,6 @@ def steps_of(tensors: dict[str, Tensor], final: Result) -> tuple[Result, ...]:
 
 def widest_half_width(result: Result) -> float:
     """The widest side of any first-order or total 95% interval; NaN if no output varies."""
-    names = [name for name in ("first_order", "total_order") if name in result.quantities]
+    names = [name for name in _INDICES if name in result.quantities]
     widths = torch.cat([result._margins(name)[1].flatten() for name in names])
     return float(widths.max() if widths.isnan().all() else widths[~widths.isnan()].max())

@@ -45,7 +45,7 @@ def recover_layout(problem: Problem, samples: Any) -> tuple[Settings, Tensor]:
         if best is None or matching > best[1]:
             best = matching / layout.rows, matching, layout.rows
     groups = len(problem.group_names)
-    detail = "Check the problem's groups, and that no row is missing or out of order."
+    detail = "Check the problem's groups and the order of its factors, and that no row is missing."
     if best is not None and best[0] >= 2:
         detail = (
             f"They follow blocks of {best[2]} until row {best[1]:,} (from 0), which is changed, "

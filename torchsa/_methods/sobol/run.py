@@ -95,6 +95,11 @@ def sobol(
                 "process_group": process_group,
             }
             _check_combination(is_long, transform, sampler, differentiable)
+            if differentiable and options.get("on_invalid") == "drop":
+                raise ValueError(
+                    "differentiable=True does not go with on_invalid='drop', since a failed run "
+                    "makes the gradients NaN. Narrow the factors to where the model works."
+                )
             tol = None if tol is None else number_between("tol", tol, 0)
             if checkpoint_seconds != 0:
                 number_between("checkpoint_seconds", checkpoint_seconds, 0)
@@ -106,6 +111,11 @@ def sobol(
         with team.together():
             earlier = header["identity"] if header else {"seed": fresh_seed}
             seed = earlier["seed"] if options.get("seed") is None else options.get("seed")
+            if header and tol is not None and not earlier["replicates"]:
+                raise ValueError(
+                    "tol can only go on with a study that began with tol or replicates, and this "
+                    "one did not. Extend it with a larger n, or start a new one."
+                )
             if replicates is None:
                 replicates = earlier.get("replicates") or (None if tol is None else TOL_REPLICATES)
             design = SobolDesign(
@@ -206,9 +216,12 @@ def _stored_state(path: Path | None, resume: Result | None) -> tuple[Snapshot | 
             "resume must be a result that sobol() returned in this program. To extend a study "
             "in another one, use checkpoint=path."
         )
-    if path is not None and (stored := read_checkpoint(path)):
-        return stored, f"The checkpoint {path}"
-    return None if resume is None else resume._snapshot, "The result to resume"
+    saved = None if path is None else read_checkpoint(path)
+    given = None if resume is None else resume._snapshot
+    # Only the same study's later state may take a checkpoint's place.
+    if saved and not (given and given.continues(saved)):
+        return saved, f"The checkpoint {path}"
+    return given, "The result to resume"
 
 
 def _budget(design: SobolDesign, max_evaluations: int | None) -> int:
