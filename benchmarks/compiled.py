@@ -5,52 +5,50 @@ It needs a C++ compiler, which torchsa itself does not.
 
 import os
 import tempfile
-from functools import partial
-from typing import Any
+from unittest.mock import patch
+
+import torch
 
 from benchmarks import contenders
-from benchmarks.harness import measure, side_by_side
+from benchmarks.harness import seconds
 from benchmarks.peers import TARGETS
 from benchmarks.report import print_table
 from benchmarks.workloads import Workload
+from torchsa._methods.sobol import design
+from torchsa._sampling.layout import Layout
 
-PARTS = ("nothing", "filling the batch", "the sums", "the model")
 
-
-def job(spec: list[Any], part: str, cache: str) -> contenders.Job:
-    os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
-    import torch
-
-    from torchsa._methods.sobol import design
-    from torchsa._sampling.layout import Layout
-
-    if part == "filling the batch":
-        Layout.expand = torch.compile(Layout.expand)
-    elif part == "the sums":
-        eager, compiled = design.reduce_blocks, torch.compile(design.reduce_blocks)
-        design.reduce_blocks = lambda *args: (compiled if args[-1].numel() else eager)(*args)
-    elif part == "the model":
-        make = Workload.torch_model
-        Workload.torch_model = lambda *args: torch.compile(make(*args), dynamic=True)
-    return contenders.torchsa(spec, "cpu")
+def variants(work: Workload) -> dict[str, contenders.Job]:
+    """The whole job with nothing compiled, and with each part compiled."""
+    plain, reduce = contenders.torchsa(list(work), "cpu"), design.reduce_blocks
+    fused, model = torch.compile(reduce), torch.compile(work.torch_model(), dynamic=True)
+    with patch.object(Workload, "torch_model", lambda *_: model):
+        with_model = contenders.torchsa(list(work), "cpu")
+    filling = patch.object(Layout, "expand", torch.compile(Layout.expand))
+    summing = patch.object(
+        design, "reduce_blocks", lambda *args: (fused if args[-1].numel() else reduce)(*args)
+    )
+    return {
+        "nothing": plain,
+        "filling the batch": filling(plain),
+        "the sums": summing(plain),
+        "the model": with_model,
+    }
 
 
 def main() -> None:
     rows = []
-    for work in (list(TARGETS)[i] for i in (1, 4)):
-        with tempfile.TemporaryDirectory() as cache:
-            run = partial(measure, "benchmarks.compiled:job", work, cap_seconds=300)
-            compiling = {part: run(part, cache).cold for part in PARTS}
-            found = side_by_side({part: partial(run, part, cache) for part in PARTS})
-        rows += [
-            [
-                work.title * (part == PARTS[0]),
-                part,
-                f"{found[part].warm:.3g}",
-                f"{compiling[part]:.3g}",
-            ]
-            for part in PARTS
-        ]
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
+        for work in (list(TARGETS)[i] for i in (1, 4)):
+            torch.compiler.reset()
+            jobs = variants(work)
+            first, *later = [{part: seconds(job) for part, job in jobs.items()} for _ in range(6)]
+            for part in jobs:
+                warm = min(times[part] for times in later)
+                rows.append(
+                    [work.title * (part == "nothing"), part, f"{warm:.3g}", f"{first[part]:.3g}"]
+                )
     print_table(["Workload", "Compiled", "Warm, s", "First run, s"], rows)
 
 

@@ -3,12 +3,12 @@
 Every peer gets the float32 model in batches of the size that the model runs fastest at.
 """
 
-import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from benchmarks.harness import seconds
 from benchmarks.workloads import Workload
 
 Job = Callable[[], Any]
@@ -52,11 +52,6 @@ def best_batch(spec: list[Any], device: str) -> Job:
     work = Workload(*spec)
     work = work._replace(n=min(work.n, work.n * 2**17 // work.rows))
     sizes = [2**bits for bits in range(8, 19) if 2**bits * max(work.widths) <= 2**26]
-
-    def seconds(job: Job) -> float:
-        began = time.perf_counter()
-        job()
-        return time.perf_counter() - began
 
     jobs = {size: model_alone(list(work), device, size) for size in sizes if size < 2 * work.rows}
     times = [{size: seconds(job) for size, job in jobs.items()} for _ in range(3)]

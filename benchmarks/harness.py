@@ -76,6 +76,12 @@ def side_by_side(jobs: Mapping[str, Callable[[], Measurement]]) -> dict[str, Mea
     return best
 
 
+def seconds(job: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    job()
+    return time.perf_counter() - began
+
+
 def _peak_bytes() -> int:
     status = Path("/proc/self/status")
     if status.exists():  # on Linux, getrusage also counts the parent's peak
@@ -88,19 +94,17 @@ def _work(job: str, arguments: str, report: str) -> None:
     run = getattr(importlib.import_module(module), name)(*json.loads(arguments))
     # Once a large block has been freed, glibc reuses memory. torchsa sees to that, so all get it.
     np.empty(31 * 2**20, dtype=np.uint8)
-    imported, seconds = psutil.Process().memory_info().rss, []
+    imported, times = psutil.Process().memory_info().rss, []
     for _ in range(MOST_RUNS):
         began = time.perf_counter()
         answer = run()
-        seconds.append(time.perf_counter() - began)
+        times.append(time.perf_counter() - began)
         Path(report).touch()
-        if seconds[0] > LONG_SECONDS or (
-            len(seconds) >= FEWEST_RUNS and sum(seconds[1:]) > WARM_SECONDS
-        ):
+        if times[0] > LONG_SECONDS or (len(times) >= FEWEST_RUNS and sum(times[1:]) > WARM_SECONDS):
             break
     found = {
-        "cold": seconds[0],
-        "warm": min(seconds[1:] or seconds),
+        "cold": times[0],
+        "warm": min(times[1:] or times),
         "megabytes": (_peak_bytes() - imported) / 1e6,
         "answer": answer,
     }

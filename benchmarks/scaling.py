@@ -2,9 +2,10 @@
 
 import warnings
 from functools import partial
+from typing import Any
 
 from benchmarks.contenders import Job
-from benchmarks.harness import measure, side_by_side
+from benchmarks.harness import measure, seconds
 from benchmarks.peers import TARGETS
 from benchmarks.report import print_table
 from benchmarks.workloads import Workload
@@ -18,27 +19,33 @@ LARGE = [
 ]
 
 
-def study(spec: list[object]) -> Job:
+def study(spec: list[Any]) -> Job:
     from benchmarks import contenders
 
     warnings.simplefilter("ignore")  # of n, and of the number of dimensions
     return contenders.torchsa(spec, "cpu")
 
 
+def growth(spec: list[Any]) -> Job:
+    """The time at 10 n over that at n, from runs taken in turn in one process."""
+    work = Workload(*spec)
+    small, large = study(list(work)), study(list(work._replace(n=10 * work.n)))
+    times: list[tuple[float, float]] = []
+
+    def job() -> float:
+        times.append((seconds(large), seconds(small)))
+        return min(pair[0] for pair in times) / min(pair[1] for pair in times)
+
+    return job
+
+
 def main() -> None:
-    run, rows = partial(measure, "benchmarks.scaling:study", cap_seconds=600), []
-    for work in TARGETS:
-        sizes = {"n": work, "10n": work._replace(n=10 * work.n)}
-        one, ten = side_by_side({name: partial(run, size) for name, size in sizes.items()}).values()
-        rows.append(
-            [
-                work.title,
-                f"{ten.warm / one.warm:.1f}×",
-                f"{one.megabytes:.0f}",
-                f"{ten.megabytes:.0f}",
-            ]
-        )
-    print_table(["Workload", "Time at 10 n", "Peak at n, MB", "Peak at 10 n, MB"], rows)
+    grown = {work: measure("benchmarks.scaling:growth", work) for work in TARGETS}
+    print_table(
+        ["Workload", "Time at 10 n", "Peak at 10 n, MB"],
+        [[work.title, f"{one.answer:.1f}×", f"{one.megabytes:.0f}"] for work, one in grown.items()],
+    )
+    run = partial(measure, "benchmarks.scaling:study", cap_seconds=600)
     print_table(
         ["Study", "Runs", "Seconds", "Peak, MB"],
         [

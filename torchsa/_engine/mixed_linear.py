@@ -24,7 +24,7 @@ def mixed_linear(
     blocks = len(points)
     out = at_base.new_empty(blocks, len(rows), len(weight))
     by_column = weight.T.contiguous()
-    reach = by_column.abs().amax(1)
+    reach = torch.linalg.vector_norm(by_column, dim=1)
     is_diagonal = layout.ungrouped and owner is layout.owner(owner.device)
     for part, own, place in layout.pieces(rows):
         target, start = out[:, place], at_base[:, part.base, None]

@@ -169,7 +169,7 @@ def _linear(
     call, weight = x._call, weight if name == "linear" else weight.T
     points = x._points()
     at_base = functional.linear(points, weight, bias)
-    if at_base.is_cpu and not at_base.isfinite().all():  # infinities do not subtract
+    if at_base.is_cpu and not at_base.sum().isfinite():  # infinities do not subtract
         return None
     call.answered = True
     return mixed_linear(call.layout, call.rows, points, x._owner, at_base, weight, bias)
