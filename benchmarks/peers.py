@@ -28,7 +28,7 @@ def main() -> None:
     parser.add_argument("--device", default="cpu", help="such as cuda")
     parser.add_argument("--jax-python", help="a Python that has jaxgsa and psutil installed")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
-    parser.add_argument("--cap-seconds", type=float, default=60, help="for one run of a job")
+    parser.add_argument("--cap-seconds", type=float, default=120, help="for one run of a job")
     parser.add_argument("--cap-gigabytes", type=float, default=16)
     parser.add_argument("--chart", action="store_true", help="redraw the chart in docs/images")
     arguments = parser.parse_args()
