@@ -1,6 +1,6 @@
 """Turning whatever a model returns into a real tensor with one row per run."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,15 @@ def as_outputs(value: Any, rows: int, source: str = "The model's output") -> Ten
             f"it must be {wanted}."
         )
     return value
+
+
+def stored_outputs(
+    y: Any, rows: int, names: Sequence[str] | None
+) -> tuple[Tensor, Sequence[str] | None]:
+    """Outputs that the user already has, and their names: those given, or else a frame's own."""
+    if names is None and hasattr(y, "columns"):
+        names = [str(column) for column in y.columns]
+    return as_outputs(list(y) if isinstance(y, tuple) else y, rows, "y").detach(), names
 
 
 def _from_array(value: Any, complaint: str) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsa._checks import one_of, require_fits
 from torchsa._engine.design import CHUNK_VALUES, Design, PointMaker
 from torchsa._engine.options import OnInvalid, float64_device
-from torchsa._engine.outputs import as_outputs, is_residue, relative_precision
+from torchsa._engine.outputs import is_residue, relative_precision, stored_outputs
 
 WITNESS_BLOCKS, MOST_WITNESS_BLOCKS = 8, 4096
 FEW_OUTPUTS = 16
@@ -176,11 +176,7 @@ class StoredRuns(Runs):
         output_names: Sequence[str] | None = None,
         log: bool = False,
     ) -> None:
-        self._y = as_outputs(
-            list(y) if isinstance(y, tuple) else y, design.evaluations, "y"
-        ).detach()
-        if output_names is None and hasattr(y, "columns"):
-            output_names = [str(column) for column in y.columns]
+        self._y, output_names = stored_outputs(y, design.evaluations, output_names)
         super().__init__(design, self._y.device, on_invalid, output_names, log)
         self._meet(torch.float32)
 

@@ -87,10 +87,7 @@ class DifferenceRuns(ModelRuns):
         x = self.make_points(0, min(self.design.n, 32))[:, 0]
         traded, columns = x.clone(), columns.to(x.device)
         traded[:, columns] = x[:, columns].roll(1, 0)
-        before, after = (
-            torch.cat([self._checked(self._model(part), len(part)).clone() for part in parts])
-            for parts in (x.split(self.call_rows), traded.split(self.call_rows))
-        )
+        before, after = (self._checked(self._run_apart(rows), len(rows)) for rows in (x, traded))
         return self._differs(after, before)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsa._checks import listing, one_of, whole_number
 from torchsa._engine.design import Design
 from torchsa._engine.options import OnInvalid, float64_device, resolve_device
-from torchsa._engine.outputs import as_outputs
+from torchsa._engine.outputs import stored_outputs
 from torchsa._engine.report import Report
 from torchsa._engine.runs import StoredRuns
 from torchsa._engine.sums import MOST_SEGMENTS, Sums
@@ -74,10 +74,8 @@ def from_data(
     seed = resolve_seed(seed)
     columns = read_columns(x, names, categorical)
     given = len(columns[0].values)
-    outputs = as_outputs(list(y) if isinstance(y, tuple) else y, given, "y").detach()
+    outputs, output_names = stored_outputs(y, given, output_names)
     _check_alignment(x, y)
-    if output_names is None and hasattr(y, "columns"):
-        output_names = [str(column) for column in y.columns]
     if device is None:
         device = next((data.device for data in (y, x) if isinstance(data, Tensor)), None)
     device = float64_device(resolve_device(device))
