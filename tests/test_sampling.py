@@ -8,7 +8,7 @@ from torch.quasirandom import SobolEngine
 
 import torchsa as sa
 from torchsa._sampling.random import LatinHypercubePoints, MonteCarloPoints, permuted
-from torchsa._sampling.sobol import SobolPoints, engine_seed
+from torchsa._sampling.sobol import SobolPoints, engine_seed, engine_state
 
 CPU = torch.device("cpu")
 quick = settings(max_examples=40, deadline=None, derandomize=True)
@@ -20,6 +20,13 @@ def test_any_range_of_points_is_the_engines(start, count, seed):
     engine = SobolEngine(6, scramble=True, seed=engine_seed(seed, 0, 0)).fast_forward(start)
     ours = SobolPoints(3, 2, seed, pairing=False).draw(start, start + count, CPU)
     assert torch.equal(ours.flatten(1) - 2.0**-31, engine.draw(count, dtype=torch.float64))
+
+
+def test_many_dimensions_are_scrambled_as_the_engine_does():
+    engine = SobolEngine(700, scramble=True, seed=engine_seed(3, 0, 0))
+    directions, shift = engine_state(700, 3)
+    np.testing.assert_array_equal(directions, engine.sobolstate)
+    np.testing.assert_array_equal(shift, engine.shift)
 
 
 def test_the_last_points_are_the_engines():

@@ -9,9 +9,9 @@ from torch.quasirandom import SobolEngine
 
 from torchsa._checks import warn
 from torchsa._sampling.pairing import WINDOW, paired_dimensions
+from torchsa._sampling.scramble import BITS, scrambled
 from torchsa._sampling.seeds import bit_stream
 
-BITS = SobolEngine.MAXBIT
 MAX_DIMENSIONS = SobolEngine.MAXDIM
 
 
@@ -98,20 +98,23 @@ def engine_state(count: int, seed: int | None, replicate: int = 0) -> tuple[np.n
     """Direction numbers `[count, BITS]` and shifts `[count]`; unscrambled without a seed."""
     directions, shifts = [], []
     for copy, first in enumerate(range(0, count, MAX_DIMENSIONS)):
-        engine = SobolEngine(
-            min(count - first, MAX_DIMENSIONS),
-            scramble=seed is not None,
-            seed=None if seed is None else engine_seed(seed, replicate, copy),
-        )
-        numbers = engine.sobolstate.numpy().astype(np.int32)
+        numbers = _plain_directions(min(count - first, MAX_DIMENSIONS))
+        shift = np.zeros(len(numbers), dtype=np.int32)
+        if seed is not None:
+            numbers, shift = scrambled(numbers, engine_seed(seed, replicate, copy))
         directions.append(_reordered(numbers, copy) if copy else numbers)
-        shifts.append(engine.shift.numpy().astype(np.int32))
+        shifts.append(shift)
     return np.concatenate(directions), np.concatenate(shifts)
 
 
 def engine_seed(seed: int, replicate: int, copy: int) -> int:
     """A seed for torch's generator, which reads only 32 bits."""
     return int(bit_stream(seed, replicate, copy).random_raw()) >> 32
+
+
+@functools.lru_cache(maxsize=4)
+def _plain_directions(count: int) -> np.ndarray:
+    return SobolEngine(count).sobolstate.numpy().astype(np.int32)
 
 
 def _reordered(directions: np.ndarray, copy: int) -> np.ndarray:
