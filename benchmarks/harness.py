@@ -1,4 +1,4 @@
-"""Timing a job in a process of its own, under caps on time and memory.
+"""Timing jobs side by side, each in a process of its own, under caps on time and memory.
 
 A job is named "module:function". That function takes the arguments, does the imports and returns
 a callable that does the whole job and returns something that JSON can hold.
@@ -6,80 +6,123 @@ a callable that does the whole job and returns something that JSON can hold.
 
 import importlib
 import json
+import os
 import resource
+import select
 import subprocess
 import sys
-import tempfile
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
 
-FEWEST_RUNS, MOST_RUNS, WARM_SECONDS, LONG_SECONDS = 3, 200, 1.5, 20.0
-ROUNDS, REPEATED_SECONDS = 3, 4.0
+ROUNDS, TURN_SECONDS, BUDGET_SECONDS = 21, 0.2, 30.0
+REST_SECONDS = 0.1  # for the last job's threads to stop spinning
+
+
+class Entry(NamedTuple):
+    """A job and its terms. The time cap is for one run."""
+
+    job: str
+    arguments: Sequence[Any]
+    python: str = sys.executable
+    cap_seconds: float = 120
+    cap_gigabytes: float = 8
 
 
 @dataclass
 class Measurement:
-    """Seconds of the first run and the fastest later one, and peak MB above the import."""
+    """Seconds per run, first cold and then in each round, and peak MB above the import."""
 
-    cold: float = float("nan")
-    warm: float = float("nan")
+    turns: list[float] = field(default_factory=list)
     megabytes: float = float("nan")
     answer: Any = None
     cap: str = ""  # the one that was hit
 
+    @property
+    def cold(self) -> float:
+        return self.turns[0]
 
-def measure(
-    job: str,
-    *arguments: Any,
-    python: str = sys.executable,
-    cap_seconds: float = 120,
-    cap_gigabytes: float = 8,
-) -> Measurement:
-    """The time cap is for one run. A job longer than `LONG_SECONDS` is run only once."""
-    with tempfile.TemporaryDirectory() as folder:
-        report = Path(folder) / "report.json"
-        command = [python, "-m", __name__, job, json.dumps(arguments), str(report)]
-        process = psutil.Popen(command, cwd=Path(__file__).parents[1], stdout=subprocess.DEVNULL)
-        began = time.monotonic()
-        while process.poll() is None:
-            cap = ""
-            if not report.exists() and time.monotonic() - began > cap_seconds:
-                cap = f"over {cap_seconds:g} s"
-            elif process.memory_info().rss > cap_gigabytes * 1e9:
-                cap = f"over {cap_gigabytes:g} GB"
-            if cap:
-                process.kill()
-                process.wait()
-                return Measurement(cap=cap)
-            time.sleep(0.2)
-        if process.returncode:
-            raise RuntimeError(f"{job}{arguments} ended with status {process.returncode}.")
-        return Measurement(**json.loads(report.read_text()))
+    @property
+    def warm(self) -> float:
+        return float(np.median(self._warm_turns))
+
+    def over(self, other: "Measurement") -> np.ndarray:
+        """This time over the other's, in each round that both took part in."""
+        pairs = zip(self._warm_turns, other._warm_turns, strict=False)
+        return np.array([ours / theirs for ours, theirs in pairs])
+
+    @property
+    def _warm_turns(self) -> list[float]:
+        return self.turns[1:] or self.turns or [float("nan")]
 
 
-def side_by_side(jobs: Mapping[str, Callable[[], Measurement]]) -> dict[str, Measurement]:
-    """Each job's best of a few rounds, taken in turn so that a busy spell hits all alike."""
-    best = {name: job() for name, job in jobs.items()}
-    for name in [name for name in jobs if best[name].warm < REPEATED_SECONDS] * (ROUNDS - 1):
-        again = jobs[name]()
-        best[name].cold, best[name].warm = (
-            min(best[name].cold, again.cold),
-            min(best[name].warm, again.warm),
-        )
-        best[name].megabytes = max(best[name].megabytes, again.megabytes)
-    return best
+def side_by_side(entries: Mapping[str, Entry], rounds: int = ROUNDS) -> dict[str, Measurement]:
+    """The jobs take short turns, so that a busy spell hits all alike. Slow ones leave early."""
+    with ExitStack() as stack:
+        workers = {name: stack.enter_context(closing(_Worker(e))) for name, e in entries.items()}
+        for _ in range(1 + rounds):
+            for worker in workers.values():
+                worker.take_turn()
+        return {name: worker.found for name, worker in workers.items()}
+
+
+def measure(job: str, *arguments: Any, rounds: int = 0, cap_seconds: float = 120) -> Measurement:
+    """One job by itself, by default only cold."""
+    return side_by_side({job: Entry(job, arguments, cap_seconds=cap_seconds)}, rounds)[job]
 
 
 def seconds(job: Callable[[], Any]) -> float:
     began = time.perf_counter()
     job()
     return time.perf_counter() - began
+
+
+class _Worker:
+    """A job's process. It answers once when it is ready, and once after each turn."""
+
+    def __init__(self, entry: Entry) -> None:
+        self._entry, self.found = entry, Measurement()
+        command = [entry.python, "-m", __name__, entry.job, json.dumps(entry.arguments)]
+        pipe, root = subprocess.PIPE, Path(__file__).parents[1]
+        self._process = psutil.Popen(command, cwd=root, stdin=pipe, stdout=pipe, bufsize=0)
+        self._reply()
+
+    def take_turn(self) -> None:
+        if self._process.returncode is not None:
+            return
+        time.sleep(REST_SECONDS)
+        self._process.stdin.write(f"{TURN_SECONDS if self.found.turns else 0}\n".encode())
+        if reply := self._reply():
+            run_seconds, self.found.megabytes, self.found.answer = json.loads(reply)
+            self.found.turns.append(run_seconds)
+        if sum(self.found.turns) > BUDGET_SECONDS:
+            self.close()
+
+    def close(self) -> None:
+        if self._process.poll() is None:
+            self._process.kill()
+        self._process.wait()
+
+    def _reply(self) -> bytes:
+        """The next line, or nothing if a cap is hit first."""
+        entry, began = self._entry, time.monotonic()
+        while not select.select([self._process.stdout], [], [], 0.2)[0]:
+            if time.monotonic() - began > entry.cap_seconds:
+                self.found = Measurement(cap=f"over {entry.cap_seconds:g} s")
+            elif self._process.memory_info().rss > entry.cap_gigabytes * 1e9:
+                self.found = Measurement(cap=f"over {entry.cap_gigabytes:g} GB")
+            if self.found.cap:
+                self.close()
+                return b""
+        if not (line := self._process.stdout.readline()):
+            raise RuntimeError(f"{entry.job} ended with status {self._process.wait()}.")
+        return line
 
 
 def _peak_bytes() -> int:
@@ -89,26 +132,24 @@ def _peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _work(job: str, arguments: str, report: str) -> None:
+def _work(job: str, arguments: str) -> None:
+    """For each line that comes in, run the job for that many seconds, and at least once."""
+    replies = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)  # what the job prints is no reply
     module, name = job.split(":")
     run = getattr(importlib.import_module(module), name)(*json.loads(arguments))
     # Once a large block has been freed, glibc reuses memory. torchsa sees to that, so all get it.
     np.empty(31 * 2**20, dtype=np.uint8)
-    imported, times = psutil.Process().memory_info().rss, []
-    for _ in range(MOST_RUNS):
-        began = time.perf_counter()
-        answer = run()
-        times.append(time.perf_counter() - began)
-        Path(report).touch()
-        if times[0] > LONG_SECONDS or (len(times) >= FEWEST_RUNS and sum(times[1:]) > WARM_SECONDS):
-            break
-    found = {
-        "cold": times[0],
-        "warm": min(times[1:] or times),
-        "megabytes": (_peak_bytes() - imported) / 1e6,
-        "answer": answer,
-    }
-    Path(report).write_text(json.dumps(found))
+    imported = psutil.Process().memory_info().rss
+    print("ready", file=replies)
+    for line in sys.stdin:
+        times: list[float] = []
+        while not times or sum(times) < float(line):
+            began = time.perf_counter()
+            answer = run()
+            times.append(time.perf_counter() - began)
+        megabytes = (_peak_bytes() - imported) / 1e6
+        print(json.dumps([np.median(times), megabytes, answer]), file=replies)
 
 
 if __name__ == "__main__":

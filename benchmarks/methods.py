@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.contenders import Job, numpy_form
-from benchmarks.harness import measure, side_by_side
+from benchmarks.harness import Entry, measure, side_by_side
 from benchmarks.report import print_table
 from benchmarks.workloads import Workload
 
@@ -63,21 +63,21 @@ def data_job(rows: int) -> Job:
 
 def main() -> None:
     ours, theirs = (
-        partial(measure, f"benchmarks.methods:{job}") for job in ("whole_job", "salib_job")
+        partial(Entry, f"benchmarks.methods:{job}") for job in ("whole_job", "salib_job")
     )
     rows = []
     for method, (n, _, their_n, _) in METHODS.items():
         for outputs in (1, 100):
             widths = K, 64, outputs
             jobs = {
-                "ours": partial(ours, method, widths, n),
-                "theirs": partial(theirs, method, widths, their_n, cap_seconds=CAP_SECONDS),
+                "ours": ours([method, widths, n]),
+                "theirs": theirs([method, widths, their_n], cap_seconds=CAP_SECONDS),
             }
             one, other = side_by_side(jobs).values()
             ratio = (
                 f"over {CAP_SECONDS / one.warm:.0f}×"
                 if other.cap
-                else f"{other.warm / one.warm:.1f}×"
+                else f"{np.median(other.over(one)):.1f}×"
             )
             rows.append(
                 [
@@ -93,15 +93,14 @@ def main() -> None:
         ["Method", "Outputs", "torchsa, s", "SALib, s", "Faster", "torchsa's peak, MB"], rows
     )
 
-    found = side_by_side(
-        {name: partial(ours, name, WIDE.widths, WIDE.n) for name in ("sobol", "dgsm")}
-    )
+    found = side_by_side({name: ours([name, WIDE.widths, WIDE.n]) for name in ("sobol", "dgsm")})
     print_table(
         ["Method", "Seconds", "Top ten factors"],
         [[name, f"{one.warm:.3g}", " ".join(one.answer)] for name, one in found.items()],
     )
     sizes = {
-        rows: measure("benchmarks.methods:data_job", rows) for rows in (250_000, 500_000, 1_000_000)
+        rows: measure("benchmarks.methods:data_job", rows, rounds=3)
+        for rows in (250_000, 500_000, 1_000_000)
     }
     print_table(
         ["Rows", "Seconds", "Peak above the data, MB"],

@@ -2,11 +2,10 @@
 
 import argparse
 import sys
-from functools import partial
 
 import numpy as np
 
-from benchmarks.harness import Measurement, measure, side_by_side
+from benchmarks.harness import Entry, Measurement, measure, side_by_side
 from benchmarks.report import IMAGES, print_table
 from benchmarks.workloads import Workload
 
@@ -28,21 +27,23 @@ def main() -> None:
     parser.add_argument("--device", default="cpu", help="such as cuda")
     parser.add_argument("--jax-python", help="a Python that has jaxgsa and psutil installed")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--workloads", nargs="+", type=int, choices=range(1, len(TARGETS) + 1))
     parser.add_argument("--cap-seconds", type=float, default=120, help="for one run of a job")
     parser.add_argument("--cap-gigabytes", type=float, default=16)
     parser.add_argument("--chart", action="store_true", help="redraw the chart in docs/images")
     arguments = parser.parse_args()
-    findings = {work: contend(work, arguments) for work in TARGETS}
+    chosen = [list(TARGETS)[number - 1] for number in arguments.workloads or ()] or TARGETS
+    findings = {work: contend(work, arguments) for work in chosen}
     print_table(
         ["Workload", "Contender", "Warm, s", "Cold, s", "Peak, MB", "Worst error"],
         [
-            [work.title * (name == "torchsa"), name, *cells(work, found)]
+            [work.title * (name == "model alone"), name, *cells(work, found)]
             for work, contenders in findings.items()
             for name, found in contenders.items()
         ],
     )
     print_table(
-        ["Workload", "Faster than the fastest peer", "Time over the model alone", "Target", "Met"],
+        ["Workload", "Fastest peer", "Faster by", "Time over the model alone", "Target", "Met"],
         [[work.title, *verdict(work, found)] for work, found in findings.items()],
     )
     if arguments.chart:
@@ -50,25 +51,21 @@ def main() -> None:
 
 
 def contend(work: Workload, arguments: argparse.Namespace) -> dict[str, Measurement]:
-    def run(job: str, *more: object) -> Measurement:
-        print(f"{work.title}: {job}", file=sys.stderr)
-        return measure(
+    def entry(job: str, *more: object) -> Entry:
+        return Entry(
             f"benchmarks.contenders:{job}",
-            work,
-            arguments.device,
-            *more,
-            python=arguments.jax_python if job == "jaxgsa" else sys.executable,
-            cap_seconds=arguments.cap_seconds,
-            cap_gigabytes=arguments.cap_gigabytes,
+            [work, arguments.device, *more],
+            arguments.jax_python if job == "jaxgsa" else sys.executable,
+            arguments.cap_seconds,
+            arguments.cap_gigabytes,
         )
 
-    batch = run("best_batch").answer
+    print(work.title, file=sys.stderr)
+    batch = measure("benchmarks.contenders:best_batch", work, arguments.device).answer
     unable = ["SciPy"] * work.second_order + ["jaxgsa"] * (not arguments.jax_python)
-    jobs = {"torchsa": partial(run, "torchsa"), "model alone": partial(run, "model_alone", batch)}
-    jobs |= {
-        name: partial(run, PEERS[name], batch) for name in arguments.peers if name not in unable
-    }
-    return side_by_side(jobs)
+    entries = {"model alone": entry("model_alone", batch), "torchsa": entry("torchsa")}
+    entries |= {name: entry(PEERS[name], batch) for name in arguments.peers if name not in unable}
+    return side_by_side(entries)
 
 
 def cells(work: Workload, found: Measurement) -> list[str]:
@@ -83,12 +80,18 @@ def cells(work: Workload, found: Measurement) -> list[str]:
 def verdict(work: Workload, found: dict[str, Measurement]) -> list[str]:
     peers = {name: one.warm for name, one in found.items() if name in PEERS and not one.cap}
     fastest = min(peers, key=peers.__getitem__, default="none")
-    lead = peers.get(fastest, np.nan) / found["torchsa"].warm
-    overhead = found["torchsa"].warm / found["model alone"].warm
+    lead = found.get(fastest, Measurement()).over(found["torchsa"])
+    overhead = found["torchsa"].over(found["model alone"])
     kind, ratio = TARGETS[work]
-    met = lead >= ratio if kind == "peer" else overhead <= ratio
+    met = np.median(lead) >= ratio if kind == "peer" else np.median(overhead) <= ratio
     target = f"{ratio}× the peer" if kind == "peer" else f"at most {ratio}× the model"
-    return [f"{lead:.1f}× ({fastest})", f"{overhead:.2f}×", target, "yes" if met else "**no**"]
+    return [fastest, spread(lead, 1), spread(overhead, 2), target, "yes" if met else "**no**"]
+
+
+def spread(ratios: np.ndarray, digits: int) -> str:
+    """The median, and the quartiles if there are enough rounds."""
+    low, median, high = (f"{x:.{digits}f}" for x in np.quantile(ratios, [0.25, 0.5, 0.75]))
+    return f"{median}×" + f" ({low}–{high})" * (len(ratios) > 3)
 
 
 def draw(findings: Findings) -> None:

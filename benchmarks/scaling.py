@@ -4,8 +4,10 @@ import warnings
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from benchmarks.contenders import Job
-from benchmarks.harness import measure, seconds
+from benchmarks.harness import Entry, measure, side_by_side
 from benchmarks.peers import TARGETS
 from benchmarks.report import print_table
 from benchmarks.workloads import Workload
@@ -26,24 +28,18 @@ def study(spec: list[Any]) -> Job:
     return contenders.torchsa(spec, "cpu")
 
 
-def growth(spec: list[Any]) -> Job:
-    """The time at 10 n over that at n, from runs taken in turn in one process."""
-    work = Workload(*spec)
-    small, large = study(list(work)), study(list(work._replace(n=10 * work.n)))
-    times: list[tuple[float, float]] = []
-
-    def job() -> float:
-        times.append((seconds(large), seconds(small)))
-        return min(pair[0] for pair in times) / min(pair[1] for pair in times)
-
-    return job
+def growth(work: Workload) -> list[str]:
+    """The time at 10 n over that at n, and the peak there."""
+    sizes = {"small": work, "large": work._replace(n=10 * work.n)}
+    entries = {name: Entry("benchmarks.scaling:study", [size]) for name, size in sizes.items()}
+    small, large = side_by_side(entries, rounds=7).values()
+    return [f"{np.median(large.over(small)):.1f}×", f"{large.megabytes:.0f}"]
 
 
 def main() -> None:
-    grown = {work: measure("benchmarks.scaling:growth", work) for work in TARGETS}
     print_table(
         ["Workload", "Time at 10 n", "Peak at 10 n, MB"],
-        [[work.title, f"{one.answer:.1f}×", f"{one.megabytes:.0f}"] for work, one in grown.items()],
+        [[work.title, *growth(work)] for work in TARGETS],
     )
     run = partial(measure, "benchmarks.scaling:study", cap_seconds=600)
     print_table(
