@@ -1,0 +1,163 @@
+"""The first-layer shortcut.
+
+A mixed row differs from its base row in one group, so a linear layer's output for it is the
+base row's output plus that group's change. `LazyRows` stands in for a batch: it carries the few
+sample matrices through per-column maps and answers the first linear layer. Anything else ends
+the call, and the engine goes on with plain rows.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from torchsa._engine.model import Model
+from torchsa._engine.shortcut.lazy import (
+    Call,
+    LazyTensor,
+    Operation,
+    is_in_place,
+    linear_operands,
+    on_meta,
+    replaced,
+)
+from torchsa._engine.shortcut.mixed_linear import mixed_linear
+from torchsa._sampling.layout import Layout
+
+_ELEMENTWISE = """
+    add sub mul div truediv true_divide radd rsub rmul rdiv rtruediv iadd isub imul idiv itruediv
+    subtract multiply divide pow rpow ipow neg abs square sqrt rsqrt reciprocal exp expm1 log
+    log1p log2 log10 logit sin cos tanh asinh sigmoid relu gelu silu softplus clamp clip
+    clamp_min clamp_max minimum maximum to float double type_as contiguous clone detach
+""".split()
+
+
+def is_wanted(
+    option: bool | None, module: nn.Module | None, layout: Layout, dtype: torch.dtype
+) -> bool:
+    """Whether to try the shortcut: by default for modules, and never where it cannot apply."""
+    if option not in (None, True, False):
+        raise ValueError(f"shortcut must be True, False or None, not {option!r}.")
+    has_steps = (
+        any(part.donor is not None for part in layout.parts)
+        and layout.width == layout.groups
+        and not layout.stairs
+    )
+    is_compiled = module is not None and any(
+        isinstance(part, torch.jit.ScriptModule)
+        or hasattr(part, "_orig_mod")
+        or getattr(part, "_compiled_call_impl", None)
+        for part in module.modules()
+    )
+    wanted = module is not None if option is None else option
+    return wanted and has_steps and dtype.itemsize >= 4 and not is_compiled
+
+
+def run(model: Model, layout: Layout, points: Tensor, rows: range) -> Any:
+    """The model's output for these rows of each block, or None if the shortcut does not serve."""
+    call = _Call(layout, rows, len(points))
+    lazy = LazyRows.of(call, points.flatten(0, 1).clone(), layout.owner(points.device))
+    output = call.make(model, lazy)
+    return output if call.answered and not isinstance(output, LazyRows) else None
+
+
+@dataclass
+class _Call(Call):
+    layout: Layout
+    rows: range
+    blocks: int
+    answered: bool = False
+
+
+class LazyRows(LazyTensor):
+    """A batch `[rows, columns]`, held as `[blocks * matrices, columns]` and each column's group."""
+
+    _call: _Call
+    _base_rows: Tensor
+    _owner: Tensor
+
+    @classmethod
+    def of(cls, call: _Call, base_rows: Tensor, owner: Tensor) -> "LazyRows":
+        lazy = cls._standing_for((call.blocks * len(call.rows), len(owner)), base_rows, call)
+        lazy._base_rows, lazy._owner = base_rows, owner
+        return lazy
+
+    @staticmethod
+    def _answer(name: str, func: Operation, args: tuple[Any, ...], kwargs: Any) -> Tensor | None:
+        if name in ("cat", "concat", "hstack") and args:
+            return _joined(args[0], 1 if name == "hstack" else [*args[1:], *kwargs.values(), 0][0])
+        operands = [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
+        lazies = [value for value in operands if isinstance(value, LazyRows)]
+        if not lazies:
+            return None
+        x, is_first = lazies[0], bool(args) and args[0] is lazies[0]
+        if is_first and (layer := linear_operands(name, args, kwargs)):
+            return _linear(x, *layer)
+        if name in ("view", "reshape", "flatten") and is_first and len(operands) == 1:
+            same = on_meta(func, args, kwargs)
+            return x if (same.shape, same.dtype) == (x.shape, x.dtype) else None
+        if name == "getitem" and is_first:
+            return _columns(x, args[1])
+        if name in ("dropout", "batch_norm") and is_first:
+            is_per_column = kwargs.get("training") is False
+        else:
+            # Another tensor must be the same in every row, and lazy ones have the same columns.
+            is_per_column = name in _ELEMENTWISE and all(
+                value._owner is x._owner and value._call is x._call
+                if isinstance(value, LazyRows)
+                else value.shape in ((), (1,), (1, 1), x.shape[1:], (1, *x.shape[1:]))
+                for value in operands
+            )
+            is_per_column &= is_first or (name not in ("to", "type_as") and not is_in_place(func))
+        if not is_per_column:
+            return None
+        mapped = func(*replaced(args, _base_rows), **replaced(kwargs, _base_rows))
+        if not isinstance(mapped, Tensor) or not mapped.is_floating_point():
+            return None
+        return (
+            x
+            if mapped is x._base_rows
+            else LazyRows.of(x._call, mapped, x._owner.to(mapped.device))
+        )
+
+    def _plain(self) -> Tensor:
+        call = self._call
+        rows = self._base_rows.new_empty(call.blocks, len(call.rows), len(self._owner))
+        call.layout.expand(self._points(), call.rows, rows, self._owner)
+        return rows.flatten(0, 1)
+
+    def _points(self) -> Tensor:
+        return self._base_rows.unflatten(0, (self._call.blocks, -1))
+
+
+def _linear(x: LazyRows, weight: Tensor, bias: Tensor | None) -> Tensor | None:
+    call, points = x._call, x._points()
+    at_base = functional.linear(points, weight, bias)
+    if at_base.is_cpu and not at_base.sum().isfinite():  # infinities do not subtract
+        return None
+    call.answered = True
+    return mixed_linear(call.layout, call.rows, points, x._owner, at_base, weight, bias)
+
+
+def _columns(x: LazyRows, key: Any) -> LazyRows | None:
+    if not isinstance(key, tuple) or len(key) != 2 or any(isinstance(k, LazyRows) for k in key):
+        return None
+    if not (key[0] is Ellipsis or (isinstance(key[0], slice) and key[0] == slice(None))):
+        return None
+    owner = x._owner[key[1]]
+    return LazyRows.of(x._call, x._base_rows[:, key[1]], owner) if owner.ndim == 1 else None
+
+
+def _joined(parts: Any, dim: Any) -> LazyRows | None:
+    if dim not in (1, -1) or not all(isinstance(part, LazyRows) for part in parts):
+        return None
+    if any(part._call is not parts[0]._call for part in parts):
+        return None
+    base_rows = torch.cat([part._base_rows for part in parts], 1)
+    return LazyRows.of(parts[0]._call, base_rows, torch.cat([part._owner for part in parts]))
+
+
+def _base_rows(x: LazyRows) -> Tensor:
+    return x._base_rows

@@ -1,0 +1,134 @@
+"""A tensor that stands in for another, and ends the model's call on any use it cannot answer."""
+
+from collections.abc import Callable
+from typing import Any, Self, TypeGuard
+
+import torch
+from torch import Tensor, nn
+
+Operation = Callable[..., Any]
+
+_METADATA = """
+    shape dtype device ndim dim size len numel layout is_cuda is_cpu is_meta is_nested is_sparse
+    is_floating_point is_complex requires_grad grad_fn
+""".split()
+
+
+class _Escape(BaseException):
+    """Ends a call that needs plain tensors, past any `except Exception` in the model."""
+
+
+class Call:
+    """One call of the model, with lazy tensors in it."""
+
+    escaped = ended = False
+
+    def make(self, model: Operation, x: Tensor) -> Any:
+        """The model's output, or None if one of this call's tensors was needed in full."""
+        try:
+            output = model(x)
+        except (_Escape, Exception):  # TorchScript passes an escape on as an error of its own
+            if self.escaped:
+                return None
+            raise
+        finally:
+            self.ended = True
+        return None if self.escaped else output
+
+
+class LazyTensor(Tensor):
+    """A subclass gives `_answer` and `_plain`."""
+
+    _call: Call
+
+    @classmethod
+    def _standing_for(cls, shape: tuple[int, ...], like: Tensor, call: Call) -> Self:
+        lazy = cls._make_wrapper_subclass(cls, shape, dtype=like.dtype, device=like.device)
+        lazy._call = call
+        return lazy
+
+    @staticmethod
+    def _answer(name: str, func: Operation, args: tuple[Any, ...], kwargs: Any) -> Tensor | None:
+        """The outcome of an operation that needs no plain tensor, else None."""
+        raise NotImplementedError
+
+    def _plain(self) -> Tensor:
+        raise NotImplementedError
+
+    @classmethod
+    def __torch_function__(
+        cls, func: Operation, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        kwargs, name = kwargs or {}, name_of(func)
+        with torch._C.DisableTorchFunctionSubclass():
+            if name in _METADATA:
+                return func(*args, **kwargs)
+            is_alone = all(kind is cls or not issubclass(kind, LazyTensor) for kind in types)
+            can_answer = is_alone and "out" not in kwargs
+            answer = cls._answer(name, func, args, kwargs) if can_answer else None
+            if answer is None:
+                return func(*replaced(args, _escape), **replaced(kwargs, _escape))
+            return answer
+
+    @classmethod
+    def __torch_dispatch__(  # type: ignore[override]
+        cls, func: Operation, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        """Reached by code that goes round `__torch_function__`, such as TorchScript."""
+        return func(*replaced(args, _escape), **replaced(kwargs or {}, _escape))
+
+
+def linear_operands(
+    name: str, args: tuple[Any, ...], kwargs: Any
+) -> tuple[Tensor, Tensor | None] | None:
+    """The weight `[out, in]` and bias, if a full-precision linear layer acts on `args[0]`."""
+    if name not in ("linear", "matmul", "mm") or not args or kwargs.keys() - {"weight", "bias"}:
+        return None
+    given = dict(zip(("weight", "bias"), args[1:], strict=False)) | kwargs
+    weight, bias, kind = given.get("weight"), given.get("bias"), args[0].device.type
+    if not is_plain(weight) or weight.ndim != 2 or weight.dtype.itemsize < 4:
+        return None
+    is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    if is_cast or not (bias is None or is_plain(bias)):
+        return None
+    return weight if name == "linear" else weight.T, bias
+
+
+def is_plain(value: Any) -> TypeGuard[Tensor]:
+    return type(value) in (Tensor, nn.Parameter) and value.layout == torch.strided
+
+
+def on_meta(func: Operation, args: tuple[Any, ...], kwargs: Any) -> Tensor:
+    """A tensor with the shape and dtype of a view of `args[0]`."""
+    x = torch.empty(args[0].shape, dtype=args[0].dtype, device="meta")
+    return func(x, *args[1:], **kwargs)
+
+
+def replaced(value: Any, replace: Callable[[Any], Tensor]) -> Any:
+    """`value`, with each lazy tensor in it replaced."""
+    if type(value) in (list, tuple):
+        return type(value)(replaced(item, replace) for item in value)
+    if type(value) is dict:
+        return {key: replaced(item, replace) for key, item in value.items()}
+    return replace(value) if isinstance(value, LazyTensor) else value
+
+
+def name_of(func: Operation) -> str:
+    """One name for an operation's function, method, operator, in-place and ATen forms."""
+    name = getattr(func, "__name__", "")
+    if name == "__get__":
+        name = getattr(getattr(func, "__self__", None), "__name__", "")
+    return name.partition(".")[0].strip("_")
+
+
+def is_in_place(func: Operation) -> bool:
+    name = getattr(func, "__name__", "").partition(".")[0]
+    return name.startswith("__i") or (name.endswith("_") and not name.endswith("__"))
+
+
+def _escape(x: LazyTensor) -> Tensor:
+    """The plain tensor, for a hook that has kept this one. During the call it could be huge."""
+    if not x._call.ended:
+        x._call.escaped = True
+        raise _Escape
+    return x._plain()
