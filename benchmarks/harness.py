@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import psutil
 
-ROUNDS, TURN_SECONDS, BUDGET_SECONDS = 21, 0.2, 30.0
+SITTINGS, ROUNDS, TURN_SECONDS, BUDGET_SECONDS = 5, 7, 0.2, 30.0
 REST_SECONDS = 0.1  # for the last job's threads to stop spinning
 
 
@@ -37,20 +37,25 @@ class Entry(NamedTuple):
 
 @dataclass
 class Measurement:
-    """Seconds per run, first cold and then in each round, and peak MB above the import."""
+    """Seconds of each process's first run and of a run in each round; peak MB above the import."""
 
+    firsts: list[float] = field(default_factory=list)
     turns: list[float] = field(default_factory=list)
-    megabytes: float = float("nan")
+    megabytes: float = 0
     answer: Any = None
     cap: str = ""  # the one that was hit
 
     @property
     def cold(self) -> float:
-        return self.turns[0]
+        return float(np.median(self.firsts))
 
     @property
     def warm(self) -> float:
         return float(np.median(self._warm_turns))
+
+    @property
+    def is_over(self) -> bool:
+        return bool(self.cap) or sum(self.firsts + self.turns) > BUDGET_SECONDS
 
     def over(self, other: "Measurement") -> np.ndarray:
         """This time over the other's, in each round that both took part in."""
@@ -59,22 +64,33 @@ class Measurement:
 
     @property
     def _warm_turns(self) -> list[float]:
-        return self.turns[1:] or self.turns or [float("nan")]
+        return [float("nan")] if self.cap else self.turns or self.firsts or [float("nan")]
 
 
-def side_by_side(entries: Mapping[str, Entry], rounds: int = ROUNDS) -> dict[str, Measurement]:
-    """The jobs take short turns, so that a busy spell hits all alike. Slow ones leave early."""
-    with ExitStack() as stack:
-        workers = {name: stack.enter_context(closing(_Worker(e))) for name, e in entries.items()}
-        for _ in range(1 + rounds):
-            for worker in workers.values():
-                worker.take_turn()
-        return {name: worker.found for name, worker in workers.items()}
+def side_by_side(
+    entries: Mapping[str, Entry], sittings: int = SITTINGS, rounds: int = ROUNDS
+) -> dict[str, Measurement]:
+    """The jobs take short turns, so that a busy spell hits all alike. Slow ones leave early.
+
+    Each sitting has new processes, since where a process's memory falls moves its speed.
+    """
+    found = {name: Measurement() for name in entries}
+    for _ in range(sittings):
+        with ExitStack() as stack:
+            workers = [
+                stack.enter_context(closing(_Worker(entry, found[name])))
+                for name, entry in entries.items()
+                if not found[name].is_over
+            ]
+            for turn in range(1 + rounds):
+                for worker in workers:
+                    worker.take_turn(is_first=turn == 0)
+    return found
 
 
 def measure(job: str, *arguments: Any, rounds: int = 0, cap_seconds: float = 120) -> Measurement:
     """One job by itself, by default only cold."""
-    return side_by_side({job: Entry(job, arguments, cap_seconds=cap_seconds)}, rounds)[job]
+    return side_by_side({job: Entry(job, arguments, cap_seconds=cap_seconds)}, 1, rounds)[job]
 
 
 def seconds(job: Callable[[], Any]) -> float:
@@ -86,22 +102,23 @@ def seconds(job: Callable[[], Any]) -> float:
 class _Worker:
     """A job's process. It answers once when it is ready, and once after each turn."""
 
-    def __init__(self, entry: Entry) -> None:
-        self._entry, self.found = entry, Measurement()
+    def __init__(self, entry: Entry, found: Measurement) -> None:
+        self._entry, self._found = entry, found
         command = [entry.python, "-m", __name__, entry.job, json.dumps(entry.arguments)]
         pipe, root = subprocess.PIPE, Path(__file__).parents[1]
         self._process = psutil.Popen(command, cwd=root, stdin=pipe, stdout=pipe, bufsize=0)
         self._reply()
 
-    def take_turn(self) -> None:
-        if self._process.returncode is not None:
-            return
-        time.sleep(REST_SECONDS)
-        self._process.stdin.write(f"{TURN_SECONDS if self.found.turns else 0}\n".encode())
-        if reply := self._reply():
-            run_seconds, self.found.megabytes, self.found.answer = json.loads(reply)
-            self.found.turns.append(run_seconds)
-        if sum(self.found.turns) > BUDGET_SECONDS:
+    def take_turn(self, is_first: bool) -> None:
+        found = self._found
+        if not found.is_over:
+            time.sleep(REST_SECONDS)
+            self._process.stdin.write(f"{0 if is_first else TURN_SECONDS}\n".encode())
+            if reply := self._reply():
+                run_seconds, megabytes, found.answer = json.loads(reply)
+                (found.firsts if is_first else found.turns).append(run_seconds)
+                found.megabytes = max(found.megabytes, megabytes)
+        if found.is_over:
             self.close()
 
     def close(self) -> None:
@@ -114,11 +131,10 @@ class _Worker:
         entry, began = self._entry, time.monotonic()
         while not select.select([self._process.stdout], [], [], 0.2)[0]:
             if time.monotonic() - began > entry.cap_seconds:
-                self.found = Measurement(cap=f"over {entry.cap_seconds:g} s")
+                self._found.cap = f"over {entry.cap_seconds:g} s"
             elif self._process.memory_info().rss > entry.cap_gigabytes * 1e9:
-                self.found = Measurement(cap=f"over {entry.cap_gigabytes:g} GB")
-            if self.found.cap:
-                self.close()
+                self._found.cap = f"over {entry.cap_gigabytes:g} GB"
+            if self._found.cap:
                 return b""
         if not (line := self._process.stdout.readline()):
             raise RuntimeError(f"{entry.job} ended with status {self._process.wait()}.")

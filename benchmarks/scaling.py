@@ -32,7 +32,7 @@ def growth(work: Workload) -> list[str]:
     """The time at 10 n over that at n, and the peak there."""
     sizes = {"small": work, "large": work._replace(n=10 * work.n)}
     entries = {name: Entry("benchmarks.scaling:study", [size]) for name, size in sizes.items()}
-    small, large = side_by_side(entries, rounds=7).values()
+    small, large = side_by_side(entries, sittings=1).values()
     return [f"{np.median(large.over(small)):.1f}×", f"{large.megabytes:.0f}"]
 
 
