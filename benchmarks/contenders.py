@@ -1,6 +1,7 @@
 """Each library's whole job: sample, evaluate, indices and intervals. It returns the totals.
 
-Every peer gets the float32 model in batches of the size that the model runs fastest at.
+The model and the problem are ready beforehand. Every peer gets the float32 model in batches of
+the size that the model runs fastest at.
 """
 
 from collections.abc import Callable
@@ -19,10 +20,9 @@ def torchsa(spec: list[Any], device: str, options: dict[str, Any] | None = None)
     import torchsa as sa
 
     work, options = Workload(*spec), options or {}
-    model = work.torch_model(device)
+    model, problem = work.torch_model(device), sa.Problem.uniform(work.k)
 
     def job() -> Any:
-        problem = sa.Problem.uniform(work.k)
         result = sa.sobol(
             model, problem, work.n, second_order=work.second_order, seed=0, device=device, **options
         )
@@ -77,10 +77,9 @@ def scipy(spec: list[Any], device: str, batch: int) -> Job:
     from scipy import stats
 
     work = Workload(*spec)
-    model = numpy_form(work, device, batch)
+    model, dists = numpy_form(work, device, batch), [stats.uniform()] * work.k
 
     def job() -> Any:
-        dists = [stats.uniform()] * work.k
         result = stats.sobol_indices(func=lambda x: model(x.T).T, n=work.n, dists=dists, rng=0)
         return result.total_order.reshape(-1, work.k)[0].tolist()
 
@@ -111,6 +110,7 @@ def jaxgsa(spec: list[Any], device: str, batch: int) -> Job:
 
     work = Workload(*spec)
     a, layers = work.g_coefficients(), [] if work.is_g else work.layers()
+    problem = jaxgsa.Problem.from_dict({f"x{i}": (0.0, 1.0) for i in range(work.k)})
 
     @jax.jit
     def model(x: Any) -> Any:
@@ -121,7 +121,6 @@ def jaxgsa(spec: list[Any], device: str, batch: int) -> Job:
         return x @ layers[-1][0].T + layers[-1][1]
 
     def job() -> Any:
-        problem = jaxgsa.Problem.from_dict({f"x{i}": (0.0, 1.0) for i in range(work.k)})
         design = jaxgsa.sobol.sample(
             problem, base_n=work.n, calc_second_order=work.second_order, seed=0, verbose=False
         )

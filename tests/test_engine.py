@@ -81,6 +81,29 @@ def test_many_outputs_give_what_each_gives_alone():
         assert_close(getattr(together, name)[..., 7], getattr(alone, name), rtol=1e-5, atol=1e-6)
 
 
+def test_outputs_may_be_integers_in_some_calls_only():
+    def model(x):
+        y = (x[:, 0] > 0.5) + 0.25 * (x[:, 1] > 0.99)
+        return y.long() if (y == y.round()).all() else y
+
+    small, whole = (
+        sa.sobol(model, sa.Problem.uniform(2), 256, seed=0, batch_size=size) for size in (4, None)
+    )
+    assert whole.total_order[1] > 0
+    assert_close(small.total_order, whole.total_order)
+
+
+def test_one_problem_serves_studies_in_several_dtypes():
+    problem, seen = sa.Problem({"a": sa.Normal(0, 1), "b": (2, 3)}), []
+    for dtype in (torch.float32, torch.float64, torch.float32):
+        with torch.inference_mode(dtype == torch.float64):
+            seen.append(sa.SobolDesign(problem, 8, seed=0).samples(dtype=dtype))
+    assert [x.dtype for x in seen] == [torch.float32, torch.float64, torch.float32]
+    assert torch.equal(seen[0], seen[2])
+    assert torch.equal(seen[1], sa.SobolDesign(problem, 8, seed=0).samples(dtype=torch.float64))
+    assert pickle.loads(pickle.dumps(problem)) == problem
+
+
 def test_calls_are_halved_when_memory_runs_out(ishigami):
     def hungry(x):
         if len(x) > 700:

@@ -7,6 +7,7 @@ from torch.nn import functional
 from torch.testing import assert_close
 
 import torchsa as sa
+from torchsa._engine.shortcut import first_layer
 
 K = 6
 PLAIN = sa.Problem.uniform(K, 0.5, 2)
@@ -131,6 +132,29 @@ def test_a_huge_or_infinite_column_leaves_nothing_behind(factor, map_):
 def test_two_infinite_columns_fall_back():
     problem = sa.Problem(dict.fromkeys("ab", sa.Integer(0, 9)) | dict.fromkeys("cdef", (0.5, 2)))
     compare(Net(lambda net, x: functional.linear(x.log(), net.first.weight.abs())), problem)
+
+
+@pytest.mark.parametrize("how", ["in place", "anew"])
+def test_weights_that_depend_on_the_call_are_followed(how):
+    def forward(net, x):
+        # The same function every time, through other weights.
+        net.calls = getattr(net, "calls", 0) + 1
+        factor = 2.0 ** (net.calls % 3)
+        if how == "anew":
+            return functional.linear(x, factor * net.first.weight) / factor
+        net.first.weight.data.mul_(factor)
+        y = functional.linear(x, net.first.weight)
+        net.first.weight.data.div_(factor)
+        return y / factor
+
+    compare(Net(forward), taken=True, batch_size=40)
+
+
+def test_small_calls_share_what_is_prepared_for_each_layer(monkeypatch):
+    monkeypatch.setattr(first_layer, "CHUNK_VALUES", 200)
+    net = Net(lambda net, x: net.first(x) * (x @ net.first.weight.flip(0).T) + net.first(x.mul_(2)))
+    compare(net, taken=True, batch_size=40)
+    compare(net, GROUPED, taken=True, batch_size=40, second_order=True)
 
 
 def test_hooks_see_and_change_the_real_rows():

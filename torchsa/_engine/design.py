@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsa._checks import MAX_POINTS, require_fits, whole_number
 from torchsa._engine.options import float64_device, resolve_device, resolve_dtype
 from torchsa._inputs.problem import Problem
-from torchsa._inputs.quantiles import QuantileMap
+from torchsa._inputs.quantiles import quantile_map
 from torchsa._sampling.layout import Layout
 from torchsa._sampling.seeds import resolve_seed
 
@@ -78,7 +78,7 @@ class Design(ABC):
     def _point_maker(self, device: torch.device, dtype: torch.dtype) -> PointMaker:
         """A function from a range of blocks to its factor values `[blocks, matrices, k]`."""
         exact_device = float64_device(device)
-        quantiles = QuantileMap(self.problem, exact_device, dtype)
+        quantiles = quantile_map(self.problem, exact_device, dtype)
         return lambda start, stop: quantiles(self._unit_points(start, stop, exact_device)).to(
             device
         )

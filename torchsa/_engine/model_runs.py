@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Self
 
@@ -10,20 +10,19 @@ import torch
 from torch import Tensor
 
 from torchsa._checks import MAX_POINTS, require_fits
+from torchsa._engine.batch import Batch
 from torchsa._engine.design import CHUNK_VALUES, Design
 from torchsa._engine.memory import call_values, keep_freed_memory, power_of_two_within
 from torchsa._engine.model import Model, activation_width, eval_mode
 from torchsa._engine.options import RunOptions
 from torchsa._engine.progress import DELAY_SECONDS, Progress
-from torchsa._engine.runs import Batch
-from torchsa._engine.shortcut import first_layer
-from torchsa._engine.witness import WitnessedRuns
-from torchsa._inputs.problem import _is_constant
+from torchsa._engine.shortcut.first_layer import FirstLayer, is_wanted
+from torchsa._engine.shortcut.trials import ShortcutRuns
 
 SLOW_ROW_SECONDS = 0.001
 
 
-class ModelRuns(WitnessedRuns):
+class ModelRuns(ShortcutRuns):
     """Runs a model over a design. Use it in a `with` block, which starts with the witness rows."""
 
     def __init__(
@@ -36,7 +35,7 @@ class ModelRuns(WitnessedRuns):
         differentiable: bool = False,
     ) -> None:
         super().__init__(model, design, options, log, differentiable)
-        self._try_shortcut = not differentiable and first_layer.is_wanted(
+        self._try_shortcut = not differentiable and is_wanted(
             options.get("shortcut"), self._module, design._layout, self.input_dtype
         )
         self._buffer = torch.empty(0, device=self._input_device, dtype=self.input_dtype)
@@ -74,18 +73,29 @@ class ModelRuns(WitnessedRuns):
         block_seconds = max(self._seconds_per_row, 1e-9) * self.design._layout.rows
         self._most_blocks = power_of_two_within(int(self._batch_seconds / block_seconds))
 
-    def batches(self, start: int = 0, stop: int | None = None) -> Iterator[Batch]:
+    def batches(
+        self,
+        start: int = 0,
+        stop: int | None = None,
+        per_segment: Callable[[int], int] | None = None,
+    ) -> Iterator[Batch]:
+        """Given how many of a batch's blocks are summed together, some may be hidden batches."""
         stop = self.design._blocks if stop is None else stop
         while start < stop:
-            end, began = min(start + self.batch_blocks, stop), time.perf_counter()
-            y = self._evaluate(self.make_points(start, end), start)
+            began, most = time.perf_counter(), min(self._most_blocks, stop - start)
+            hidden = per_segment and self._hidden_batch(start, most, per_segment)
+            batch = hidden or self._plain_batch(start, min(start + self.batch_blocks, stop))
+            if hidden:
+                self.progress.advance(hidden.y.shape[:2].numel())
             if start < len(self.witness):
-                firsts = y[:: self.design._layout.rows][: len(self.witness) - start]
+                firsts = batch.outputs_of(batch.y[: len(self.witness) - start, 0])
                 self._repeats.append((start, firsts.detach().clone()))
-            yield self._screen(start, y)
+            yield self._screen(batch)
+            if hidden and hidden.made > self.outputs // 2:  # it has not paid
+                self._hidden_width = 0
             if time.perf_counter() - began < self._batch_seconds / 2:
-                self._most_blocks = max(self._most_blocks, 2 * (end - start))
-            start = end
+                self._most_blocks = max(self._most_blocks, 2 * len(batch.y))
+            start += len(batch.y)
 
     @property
     def batch_blocks(self) -> int:
@@ -96,27 +106,14 @@ class ModelRuns(WitnessedRuns):
         calls = 1 if self.one_call_per_batch else CHUNK_VALUES // (per_call * per_block)
         return min(per_call * power_of_two_within(calls), self._most_blocks)
 
-    def _shortcut_agrees(self) -> bool:
-        # Sums of discrete values can sit right on a threshold, where any rounding decides.
-        varying = (each for each in self.design.problem.distributions if not _is_constant(each))
-        is_discrete = any(each._discrete for each in varying) and not self.witness.is_meta
-        if is_discrete and (self.witness.sort(0).values.diff(dim=0) == 0).any():
-            return False
-        points = self.make_points(0, 1)
-        rows = range(self.design._layout.rows)[: min(16, self._batch_size or 16)]
-        try:
-            y = first_layer.run(self._model, self.design._layout, points, rows)
-        except Exception:  # the model has just run on plain rows, so the lazy ones are the cause
-            return False
-        if y is None:
-            return False
-        lazy = self._checked(y, len(rows)).clone()
-        plain = self._checked(self._model(self.design._rows(points, 0, rows)), len(rows))
-        return lazy.is_meta or (bool(lazy.isfinite().all()) and not self._differs(lazy, plain))
+    def _plain_batch(self, start: int, stop: int) -> Batch:
+        points = self.make_points(start, stop)
+        return Batch(start, self._evaluate(points, start).unflatten(0, (len(points), -1)))
 
     def _rows_per_call(self) -> int:
         k, block = len(self.design.problem), self.design._layout.rows
-        width = max(self.outputs, activation_width(self._module, k), 1 if self.shortcut else k)
+        # A layer's input and its output are both in the cache.
+        width = max(self.outputs, 2 * activation_width(self._module, k), 1 if self.shortcut else k)
         if self._batch_size is not None:
             rows = min(self._batch_size, self.design.evaluations)
             require_fits(
@@ -132,41 +129,47 @@ class ModelRuns(WitnessedRuns):
 
     def _evaluate(self, points: Tensor, first_block: int) -> Tensor:
         """The outputs `[rows, outputs]` of whole blocks, over as many calls as it takes."""
-        block = range(self.design._layout.rows)
-        total, done = len(points) * len(block), 0
+        block, every = range(self.design._layout.rows), range(len(points))
+        lazy, total, done = FirstLayer(self.design._layout, points), len(every) * len(block), 0
         y: Tensor | None = None
         while done < total:
             index, row = divmod(done, len(block))
             rows = block[row : row + self.call_rows]
-            part = points[index : index + (self.call_rows // len(block) if rows == block else 1)]
+            blocks = every[index : index + (self.call_rows // len(block) if rows == block else 1)]
+            count = len(blocks) * len(rows)
             try:
-                outputs = self._call(part, first_block + index, rows)
+                value = (
+                    lazy.run(self._model, blocks, rows)
+                    if self.shortcut
+                    else self._call(points[index : blocks.stop], first_block + index, rows)
+                )
             except torch.OutOfMemoryError:
-                if len(part) * len(rows) == 1:
+                if count == 1:
                     raise
-                self.call_rows = len(part) * len(rows) // 2
+                self.call_rows = count // 2
                 self._buffer = self._buffer.new_empty(0)
                 continue
-            if outputs is None:  # the shortcut no longer serves
+            if self.shortcut and value is None:  # it no longer serves
                 self.shortcut = False
                 self.call_rows = min(self.call_rows, self._rows_per_call())
                 continue
-            self.progress.advance(len(outputs))
-            if len(outputs) == total:
-                return outputs
-            y = outputs.new_empty(total, self.outputs) if y is None else y
-            y[done : done + len(outputs)] = outputs
-            done += len(outputs)
-        assert y is not None
-        return y
+            part = self._shaped(value, count)
+            self.progress.advance(count)
+            if count == total:
+                return self._checked(part, total)
+            if y is None:
+                y = part.new_empty(total, *self.output_shape)
+            elif y.dtype != part.dtype:
+                y = y.to(torch.promote_types(y.dtype, part.dtype))
+            y[done : done + count] = part
+            done += count
+        return self._checked(y, total)
 
-    def _call(self, points: Tensor, first_block: int, rows: range) -> Tensor | None:
+    def _call(self, points: Tensor, first_block: int, rows: range) -> object:
+        """The model's output for the given plain rows of each block."""
         count, k = len(points) * len(rows), points.shape[-1]
-        if self.shortcut:
-            y = first_layer.run(self._model, self.design._layout, points, rows)
-            return None if y is None else self._checked(y, count)
         if self._differentiable or len(self._buffer) < count * k:  # autograd keeps its inputs
             self._buffer = self._buffer.new_empty(count * k)
         x = self._buffer[: count * k].view(len(points), len(rows), k)
         self.design._expand(points, first_block, rows, x)
-        return self._checked(self._model(x.view(count, k)), count)
+        return self._model(x.view(count, k))

@@ -26,7 +26,7 @@ def as_outputs(value: Any, rows: int, source: str = "The model's output") -> Ten
         raise ValueError(
             f"{source} is complex; return its abs(), or torch.view_as_real(y) for both parts."
         )
-    if value.ndim == 0 or len(value) != rows or value.numel() == 0:
+    if value.ndim == 0 or value.shape[0] != rows or value.numel() == 0:
         raise ValueError(
             f"{source} has shape {list(value.shape)} for {rows:,} rows of inputs; "
             f"it must be {wanted}."
@@ -62,12 +62,12 @@ def relative_precision(outputs: Tensor, input_dtype: torch.dtype) -> float:
     if not outputs.is_floating_point():
         return torch.finfo(torch.float64).eps
     precision = torch.finfo(outputs.dtype).eps
-    if not outputs.is_meta:
+    if precision < torch.finfo(input_dtype).eps and not outputs.is_meta:
         # Computed in the inputs' dtype and only widened afterwards.
         finite = outputs.nan_to_num(0, 0, 0)
         are_counts = (finite == finite.round()).all() and (finite != finite[0]).any()
         if (finite.to(input_dtype) == finite).all() and not are_counts:
-            return max(precision, torch.finfo(input_dtype).eps)
+            return torch.finfo(input_dtype).eps
     return precision
 
 

@@ -1,7 +1,7 @@
 """From sums to a result: what every method does about units, constants and dropped runs."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,8 @@ class Report:
         centre.value = centre.value + runs.shift
         round_off = runs.round_off(centre.value.detach()) / scale
         self.constant = variance(segments.means)[0].detach() <= round_off.square()
+        # Masks that are known to be empty are skipped: in a small study they would show.
+        self._has_constant = not scale.is_cpu or bool(self.constant.any())
         segments.detach(self.constant)
 
     def add_index(
@@ -44,14 +46,16 @@ class Report:
 
         `known` is a mask and the values that replace the estimates under it.
         """
-        if known is None and axes == ("factor",):
+        if known is None and axes == ("factor",) and self._runs.design.problem._constant_groups:
             known = self.constant_groups()[:, None], self._scale.new_zeros(())
         constant, quantity = self.constant, self._segments.estimate(statistic, axes, skewed=skewed)
         if known is not None:
             mask, exact = known
             quantity = quantity.map(lambda tensor: tensor.masked_fill(mask, 0))
             quantity.value = torch.where(mask, exact, quantity.value)
-        self.add(name, quantity.map(lambda tensor: tensor.masked_fill(constant, math.nan)))
+        if self._has_constant:
+            quantity = quantity.map(lambda tensor: tensor.masked_fill(constant, math.nan))
+        self.add(name, quantity)
 
     def add_aggregate(self, name: str, statistic: Statistic) -> None:
         """With several outputs, an index's mean over them, weighted by their variances."""
@@ -61,7 +65,7 @@ class Report:
         scale = self._scale.masked_fill(constant, 0)
         units = (scale / scale.max()).square()
 
-        def aggregate(means: Mapping[str, Tensor]) -> Tensor:
+        def aggregate(means: dict[str, Tensor]) -> Tensor:
             weights = variance(means) * units
             shares = statistic(means).nan_to_num(0, 0, 0) @ weights[:, :, None]
             return (shares[:, :, 0] / weights.sum(1, keepdim=True)).masked_fill(fixed, 0)

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,30 +10,13 @@ import torch
 from torch import Tensor
 
 from torchsa._checks import one_of, require_fits
+from torchsa._engine.batch import Batch
 from torchsa._engine.design import CHUNK_VALUES, Design, PointMaker
 from torchsa._engine.options import OnInvalid, float64_device
 from torchsa._engine.outputs import is_residue, relative_precision, stored_outputs
 
 WITNESS_BLOCKS, MOST_WITNESS_BLOCKS = 8, 4096
 FEW_OUTPUTS = 16
-
-
-@dataclass
-class Batch:
-    """Outputs `[blocks, rows, outputs]` from block `start` on, valid until the next batch.
-
-    A block that is not `valid` holds the runs' shift in every row.
-    """
-
-    start: int
-    y: Tensor
-    valid: Tensor | None = None
-
-    @cached_property
-    def peak(self) -> Tensor:
-        """Each output's largest magnitude."""
-        rows = self.y.detach().flatten(0, 1)
-        return torch.maximum(rows.amax(0), -rows.amin(0))
 
 
 class Runs(ABC):
@@ -149,11 +131,11 @@ class Runs(ABC):
         y = y.to(self.device).to(self.dtype).reshape(len(y), self.outputs)
         return y.log() if self.log else y
 
-    def _screen(self, start: int, y: Tensor) -> Batch:
-        batch = Batch(start, y.reshape(-1, self.design._layout.rows, self.outputs))
+    def _screen(self, batch: Batch) -> Batch:
+        start, y = batch.start, batch.y.flatten(0, 1)
         self._screened += len(y)
         # Looking at a value costs nothing on the CPU; elsewhere it would stall the device.
-        if y.is_cpu and batch.peak.isfinite().all():
+        if y.is_cpu and math.isfinite(batch.peak.max()):
             return batch
         failed = ~batch.y.isfinite().all(2)
         index = torch.arange(len(y), device=y.device) + start * self.design._layout.rows
@@ -189,7 +171,7 @@ class StoredRuns(Runs):
         step = max(CHUNK_VALUES // (rows * self.outputs), 1)
         for first in range(start, stop, step):
             y = self._y[first * rows : min(first + step, stop) * rows]
-            yield self._screen(first, self._flattened(y))
+            yield self._screen(Batch(first, self._flattened(y).unflatten(0, (-1, rows))))
 
 
 def checked_names(names: Sequence[str] | None, shape: tuple[int, ...]) -> tuple[str, ...] | None:

@@ -1,7 +1,5 @@
 """A study that can grow, be saved, be resumed and be shared among ranks."""
 
-import hashlib
-import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchsa._checks import warn
+from torchsa._engine.batch import Batch, Reducer
 from torchsa._engine.model_runs import ModelRuns
-from torchsa._engine.runs import Batch
-from torchsa._engine.sums import Reducer, Sums
+from torchsa._engine.sums import Sums
 from torchsa._engine.team import Team
 from torchsa._io.checkpoint import Snapshot, write_checkpoint
 
@@ -23,7 +21,10 @@ POLL_SECONDS, ROUND_SECONDS = 1.0, 5.0
 
 
 class Study:
-    """Fills `sums` up to the design's n. `extras` are tensors that are saved along with them."""
+    """Fills `sums` up to the design's n. `extras` are tensors that are saved along with them.
+
+    A reducer that `takes_hidden` values can spare a network its last layer.
+    """
 
     def __init__(
         self,
@@ -33,7 +34,9 @@ class Study:
         team: Team,
         path: Path | None,
         save_seconds: float,
+        takes_hidden: bool,
     ) -> None:
+        self._takes_hidden = takes_hidden
         self._runs, self._team, self._path, self._save_seconds = runs, team, path, save_seconds
         self.sums = Sums(reducer, runs.shift, runs.design._layout.rows, runs.design.n, replicates)
         self.extras: dict[str, Tensor] = {}
@@ -141,7 +144,8 @@ class Study:
             self._write()
 
     def _batches(self, start: int, stop: int) -> Iterator[Batch]:
-        for batch in self._runs.batches(start, stop):
+        per_segment = self.sums.per_segment if self._takes_hidden else None
+        for batch in self._runs.batches(start, stop, per_segment):
             if self._path:
                 self._note_extremes(batch)
             yield batch
@@ -152,9 +156,10 @@ class Study:
         if batch.valid is not None:
             index = index[batch.valid.repeat_interleave(rows)]
         if len(index):
-            totals = y.sum(1)[index]
+            totals = batch.totals().flatten()[index]
             ends = index[torch.stack([totals.argmin(), totals.argmax()])]
-            found = torch.cat([(ends + batch.start * rows).double()[:, None], y[ends]], 1)
+            numbers = (ends + batch.start * rows).double()
+            found = torch.cat([numbers[:, None], batch.outputs_of(y[ends])], 1)
             both = torch.cat([self._extremes, found])
             self._extremes = both[both[:, 1:].sum(1).argsort(stable=True)[[0, -1]]]
 
@@ -228,9 +233,8 @@ class Study:
     @cached_property
     def _identity(self) -> dict[str, Any]:
         design = self._runs.design
-        problem = json.dumps(design.problem._record(), sort_keys=True)
         return {
-            "problem": hashlib.sha256(problem.encode()).hexdigest(),
+            "problem": design.problem._digest,
             "seed": design.seed,
             "dtype": str(self._runs.input_dtype),
             **design._settings(),

@@ -1,25 +1,20 @@
 """Sums per segment of blocks: the whole state of a streamed study."""
 
 import copy
-import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchsa._checks import require_fits
-from torchsa._engine.runs import Batch, Runs
+from torchsa._engine.batch import Batch, Reducer, degree_of, scale_above
+from torchsa._engine.runs import Runs
 from torchsa._results.intervals import Segments
 
 MOST_SEGMENTS, FEWEST_SEGMENTS = 64, 16
-COMFORTABLE_BYTES = 2**27
-
-# From shifted, scaled outputs [segments, blocks, rows, outputs], which it may overwrite, to named
-# sums over the blocks, [segments, ..., outputs]. A name is a product, such as "a" or "a*b", and a
-# block of zeros adds nothing to any.
-Reducer = Callable[[Tensor], dict[str, Tensor]]
+COMFORTABLE_BYTES = 2**23
 
 
 class Sums:
@@ -54,12 +49,9 @@ class Sums:
         least_scale = scale_above(batch.peak.double().maximum(self.shift.abs()), batch.y.dtype)
         for offset, shape, segments in self._pieces(batch.start, len(batch.y)):
             y = self._by_segment(batch.y, offset, shape)
-            scale = torch.maximum(self.scale[segments], least_scale)
-            inverse = scale.reciprocal()[:, None, None]
-            z = torch.addcmul((-self.shift * inverse).to(y.dtype), y, inverse.to(y.dtype))
-            terms = self._rescaled(segments, scale)
-            for name, value in self._reducer(z).items():
-                terms[name] += value
+            scale = torch.maximum(self.scale[segments].amax(0), least_scale)
+            added = batch.reduce(self._reducer, y, self.shift, scale)
+            terms = self._rescaled(segments, scale, added)
             valid = None if batch.valid is None else self._by_segment(batch.valid, offset, shape)
             counts = self.counts[segments] + (y.shape[1] if valid is None else valid.sum(1))
             state = (segments, counts, scale, terms, batch.start + offset + math.prod(shape))
@@ -68,6 +60,10 @@ class Sums:
             except KeyboardInterrupt:  # finish first, so that a checkpoint can be saved
                 self._commit(*state)
                 raise
+
+    def per_segment(self, blocks: int) -> int:
+        """How many of a batch's blocks go to one segment."""
+        return min(blocks, self.length) if self.length else blocks // len(self.counts)
 
     def set_scale(self, scale: Tensor) -> None:
         """Move to a larger scale, `[outputs]` or `[segments, outputs]`."""
@@ -118,13 +114,19 @@ class Sums:
         rectangle = values[offset : offset + math.prod(shape)].unflatten(0, shape)
         return rectangle if self.length else rectangle.transpose(0, 1)
 
-    def _rescaled(self, segments: slice, scale: Tensor) -> dict[str, Tensor]:
-        ratio = self.scale[segments] / scale
-        powers = functools.cache(lambda degree: ratio**degree)
-        return {
-            name: term[segments] * powers(1 + name.count("*"))[:, *[None] * (term.ndim - 2)]
-            for name, term in self.terms.items()
-        }
+    def _rescaled(
+        self, segments: slice, scale: Tensor, added: dict[str, Tensor] | None = None
+    ) -> dict[str, Tensor]:
+        """These segments' sums at a larger scale, with any that are `added` at that scale."""
+        ratio, terms = self.scale[segments] / scale, {}
+        factors: dict[tuple[int, int], Tensor] = {}
+        for name, term in self.terms.items():
+            kind = degree, axes = degree_of(name), term.ndim - 2
+            if kind not in factors:
+                factors[kind] = (ratio**degree)[:, *[None] * axes]
+            old = term[segments], factors[kind]
+            terms[name] = torch.mul(*old) if added is None else torch.addcmul(added[name], *old)
+        return terms
 
     def _commit(
         self, segments: slice, counts: Tensor, scale: Tensor, terms: dict[str, Tensor], done: int
@@ -132,12 +134,6 @@ class Sums:
         self.counts[segments], self.scale[segments], self.done = counts, scale, done
         for name, term in terms.items():
             self.terms[name][segments] = term
-
-
-def scale_above(peak: Tensor, dtype: torch.dtype) -> Tensor:
-    """A power of two to divide by: exactly, and so that squares neither overflow nor vanish."""
-    limits = torch.finfo(dtype)
-    return peak.clamp(limits.tiny, limits.max / 8).log2().ceil().exp2()
 
 
 def term_shapes(reducer: Reducer, rows: int, outputs: int) -> dict[str, torch.Size]:

@@ -67,7 +67,7 @@ class WitnessedRuns(Runs):
 
     def _differs(self, y: Tensor, reference: Tensor, allowance: Tensor | float = 0.0) -> bool:
         """Whether two sets of outputs differ by more than kernels of two batch sizes would."""
-        if y.is_meta:
+        if y.is_meta or torch.equal(y, reference):
             return False
         spread = (self.witness - self.shift).abs().nan_to_num(0, 0).amax(0)
         round_off = self.round_off(reference) + min(32 * self.precision, 0.1) * spread
@@ -96,6 +96,11 @@ class WitnessedRuns(Runs):
             raise
 
     def _checked(self, value: object, rows: int) -> Tensor:
+        """What the model returned, as `[rows, outputs]` and ready to be summed."""
+        y = self._shaped(value, rows)
+        return self._flattened(y if self._differentiable else y.detach())
+
+    def _shaped(self, value: object, rows: int) -> Tensor:
         y = as_outputs(value, rows)
         if y.shape[1:] != self.output_shape:
             raise ValueError(
@@ -104,4 +109,4 @@ class WitnessedRuns(Runs):
                 "shape for any number of rows; a bare squeeze() breaks that, and so does "
                 "adding [rows, 1] to [rows]."
             )
-        return self._flattened(y if self._differentiable else y.detach())
+        return y

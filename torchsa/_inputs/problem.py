@@ -1,5 +1,7 @@
 """The problem: named factors, their distributions and their groups."""
 
+import hashlib
+import json
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sized
@@ -178,6 +180,10 @@ class Problem:
             "distributions": [distribution._record() for distribution in self._distributions],
             "groups": {g: list(names) for g, names in self._members.items() if names != (g,)},
         }
+
+    @cached_property
+    def _digest(self) -> str:
+        return hashlib.sha256(json.dumps(self._record(), sort_keys=True).encode()).hexdigest()
 
     @classmethod
     def _from_record(cls, record: Mapping[str, Any]) -> "Problem":

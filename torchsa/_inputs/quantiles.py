@@ -1,6 +1,7 @@
 """From points in the unit cube to factor values, on the device."""
 
 import math
+import weakref
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ from torchsa._inputs.base import Kernel, Recipe, naming
 from torchsa._inputs.precision import PROBES, require_precision
 from torchsa._inputs.problem import Problem
 from torchsa._inputs.tables import stack
+
+_maps: dict[int, dict[tuple[torch.device, torch.dtype], "QuantileMap"]] = {}
 
 
 class _Family(NamedTuple):
@@ -70,6 +73,17 @@ class QuantileMap:
             if self._location != 0:
                 x.add_(self._location)
         return x.to(self._dtype).clamp_(self._low, self._high)
+
+
+def quantile_map(problem: Problem, device: torch.device, dtype: torch.dtype) -> QuantileMap:
+    """The problem's map. It is made once, and kept for as long as the problem is."""
+    if id(problem) not in _maps:
+        _maps[id(problem)] = {}
+        weakref.finalize(problem, _maps.pop, id(problem))
+    maps = _maps[id(problem)]
+    if (device, dtype) not in maps:
+        maps[device, dtype] = QuantileMap(problem, device, dtype)
+    return maps[device, dtype]
 
 
 def _families(recipes: Sequence[Recipe]) -> list[_Family]:

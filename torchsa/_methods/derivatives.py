@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torchsa._checks import require_fits
+from torchsa._engine.batch import Batch
 from torchsa._engine.design import PointMaker
 from torchsa._engine.memory import call_values
 from torchsa._engine.model import activation_width
 from torchsa._engine.model_runs import ModelRuns
 from torchsa._engine.options import float64_device
 from torchsa._engine.outputs import as_outputs
-from torchsa._engine.runs import Batch
 from torchsa._inputs.problem import Problem
 from torchsa._methods.poincare import Lengths
 from torchsa._methods.sample import SampleDesign
@@ -152,7 +152,7 @@ class AutogradRuns(DifferenceRuns):
             slopes = y.new_zeros(len(y), len(self._columns), self.outputs)
         slopes = slopes.to(self.device).double()
         self._found.append(slopes)
-        return y.where(slopes.sum(1).isfinite(), math.nan)
+        return y.where(slopes.sum(1).isfinite(), math.nan).view(-1, *self.output_shape)
 
     def _run(self, x: Tensor) -> Tensor:
         return as_outputs(self._model(x.clone()), len(x))  # the model may overwrite its input

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchsa._checks import listing, one_of
+from torchsa._engine.batch import Batch
 from torchsa._engine.model import Model
 from torchsa._engine.options import RunOptions
 from torchsa._engine.report import Report
-from torchsa._engine.runs import Batch
 from torchsa._engine.sums import Sums
 from torchsa._inputs.problem import Problem
 from torchsa._methods.derivatives import (

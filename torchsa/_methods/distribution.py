@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchsa._checks import number_between
+from torchsa._engine.batch import Batch
 from torchsa._engine.design import CHUNK_VALUES
 from torchsa._engine.model import Model
 from torchsa._engine.model_runs import ModelRuns
 from torchsa._engine.options import RunOptions
-from torchsa._engine.runs import Batch
 from torchsa._engine.sums import Sums
 from torchsa._inputs.base import as_float
 from torchsa._inputs.problem import Problem

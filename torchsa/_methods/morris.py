@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from torchsa._checks import one_of, whole_number
+from torchsa._engine.batch import Batch
 from torchsa._engine.design import Design
 from torchsa._engine.model import Model
 from torchsa._engine.model_runs import ModelRuns
 from torchsa._engine.options import OnInvalid, RunOptions
 from torchsa._engine.report import Report
-from torchsa._engine.runs import Batch, Runs, StoredRuns
+from torchsa._engine.runs import Runs, StoredRuns
 from torchsa._engine.sums import Sums
 from torchsa._inputs.problem import Problem
 from torchsa._methods.sample import report_of

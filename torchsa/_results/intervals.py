@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -14,11 +14,11 @@ from torchsa._checks import number_between
 from torchsa._sampling.seeds import bit_stream
 
 RESAMPLES = 100
-DRAW_VALUES = 2**20
+DRAW_VALUES, FEW_VALUES = 2**19, 2**11
 PAIR_AXES = ("factor", "other_factor")
 
 # From the row means of named terms, each [draws, ...], to a value [draws, ...].
-Statistic = Callable[[Mapping[str, Tensor]], Tensor]
+Statistic = Callable[[dict[str, Tensor]], Tensor]
 
 
 @dataclass
@@ -44,7 +44,7 @@ class Quantity:
         error = self.error
         if error is not None:
             error = (lambda lazy=error: function(lazy())) if callable(error) else function(error)
-        return replace(self, value=function(self.value), error=error)
+        return Quantity(function(self.value), error, self.axes, self.per_output, self.skewed)
 
     def __getstate__(self) -> dict[str, object]:
         self.std_error()  # a closure cannot be pickled
@@ -59,19 +59,18 @@ class Segments:
     """
 
     def __init__(self, counts: Tensor, sums: Mapping[str, Tensor], *, replicated: bool) -> None:
-        self._counts, self._sums, self._replicated = counts, dict(sums), replicated
-        filled = torch.ones(len(counts), device="cpu") if counts.is_meta else counts.cpu()
-        self._filled = filled.nonzero()[:, 0]
-        self.count = len(self._filled) if counts.is_meta else int(filled.sum())
-        if len(self._filled) < 2:
+        self._sums, self._replicated, self._device = dict(sums), replicated, counts.device
+        self._counts = (1.0,) * len(counts) if counts.is_meta else tuple(counts.tolist())
+        self.count, self._filled = int(sum(self._counts)), len(self._counts) - self._counts.count(0)
+        if self._filled < 2:
             raise ValueError(
                 "Too few blocks of runs have finite outputs to estimate anything. Mend the "
                 "model, or narrow the factors to where it works."
             )
-        self.degrees_of_freedom = float(len(self._filled) - 1)
+        self.degrees_of_freedom = float(self._filled - 1)
         if not replicated:  # the bootstrap's own noise costs a few
             self.degrees_of_freedom = 1 / (1 / self.degrees_of_freedom + 1 / (RESAMPLES - 1))
-        self.means = self._means_under(torch.ones_like(counts)[None])
+        self.means = _WeightedMeans(self._sums, counts.new_full((1, len(counts)), 1 / self.count))
 
     def detach(self, outputs: Tensor) -> None:
         """Let no gradient through the masked outputs, where it would be NaN."""
@@ -87,35 +86,31 @@ class Segments:
         skewed: bool = False,
     ) -> Quantity:
         value = statistic(self.means)[0]
-        largest = max((mean.numel() for mean in self.means.values()), default=1)
-        error = functools.partial(self._std_error, statistic, value.detach(), largest)
+        error = functools.partial(self._std_error, statistic, value.detach())
         return Quantity(value, error, axes, per_output, skewed)
 
     @functools.cached_property
     def _draws(self) -> "_WeightedMeans":
-        filled = len(self._filled)
-        weights = np.zeros((filled if self._replicated else RESAMPLES, len(self._counts)))
-        weights[:, self._filled.numpy()] = (
-            1 - np.eye(filled) if self._replicated else _bootstrap_counts(filled)
-        )
-        return self._means_under(torch.from_numpy(weights).to(self._counts.device))
-
-    def _means_under(self, weights: Tensor) -> "_WeightedMeans":
-        return _WeightedMeans(self._sums, weights / (weights @ self._counts)[:, None])
+        weights = torch.from_numpy(_draw_weights(self._counts, self._replicated))
+        return _WeightedMeans(self._sums, weights.to(self._device))
 
     @torch.no_grad()
-    def _std_error(self, statistic: Statistic, value: Tensor, values_per_draw: int) -> Tensor:
-        total, squares = torch.zeros_like(value), torch.zeros_like(value)
+    def _std_error(self, statistic: Statistic, value: Tensor) -> Tensor:
+        values_per_draw = max((mean.numel() for mean in self.means.values()), default=1)
         draws, step = self._draws, max(DRAW_VALUES // values_per_draw, 4)
-        for means in [draws] if step >= len(draws.weights) else draws.split(step):
-            deviation = statistic(means) - value
-            total += deviation.sum(0)
-            squares += deviation.square_().sum(0)
-        count, jackknife = len(draws.weights), 1 - 1 / len(self._filled)
-        spread = (squares - total.square() / count).clamp_min(0)
+        count, jackknife = draws.weights.shape[0], 1 - 1 / self._filled
+        if count * values_per_draw <= FEW_VALUES:  # one step, but slow for each value
+            spread = statistic(draws).var(0).mul_(count - 1)
+        else:
+            total, squares = value.new_zeros(2, *value.shape)
+            for means in [draws] if step >= count else draws.split(step):
+                deviation = statistic(means) - value
+                total += deviation.sum(0)
+                squares += deviation.square_().sum(0)
+            spread = (squares - total.square() / count).clamp_min(0)
         error = (spread * (jackknife if self._replicated else 1 / (jackknife * (count - 1)))).sqrt()
         # A draw without variance has no indices: the few blocks that vary say nothing reliable.
-        return error.where(error.isfinite() | value.isnan(), math.inf)
+        return error.nan_to_num_(math.inf, math.inf).masked_fill_(value.isnan(), math.nan)
 
 
 class _WeightedMeans(dict[str, Tensor]):
@@ -129,15 +124,24 @@ class _WeightedMeans(dict[str, Tensor]):
 
     def __missing__(self, name: str) -> Tensor:
         sums = self._sums[name]
-        self[name] = (self.weights @ sums.reshape(len(sums), -1)).view(-1, *sums.shape[1:])
+        self[name] = self.weights.mm(sums.reshape(sums.shape[0], -1)).view(-1, *sums.shape[1:])
         return self[name]
 
 
 @functools.lru_cache(maxsize=8)
-def _bootstrap_counts(segments: int) -> np.ndarray:
-    """How often each segment is drawn in each resample. Fixed, so that intervals repeat."""
-    picks = bit_stream(segments).random_raw((RESAMPLES, segments)) % np.uint64(segments)
-    return (picks[:, :, None] == np.arange(segments)).sum(1).astype(np.float64)
+def _draw_weights(counts: tuple[float, ...], replicated: bool) -> np.ndarray:
+    """Each segment's weight in each draw's means. The draws are fixed, so that intervals repeat."""
+    filled = np.flatnonzero(counts)
+    if replicated:
+        times_drawn = 1 - np.eye(len(filled))
+    else:
+        picks = bit_stream(len(filled)).random_raw((RESAMPLES, len(filled))) % np.uint64(
+            len(filled)
+        )
+        times_drawn = (picks[:, :, None] == np.arange(len(filled))).sum(1)
+    weights = np.zeros((len(times_drawn), len(counts)))
+    weights[:, filled] = times_drawn
+    return weights / (weights * counts).sum(1, keepdims=True)
 
 
 def critical_value(confidence: float, degrees_of_freedom: float) -> float:

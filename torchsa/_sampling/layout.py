@@ -1,5 +1,6 @@
 """How the rows of one block are put together from the same row of a few sample matrices."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -65,15 +66,17 @@ class Layout:
 
         `owner` gives the columns' groups where the columns are not the factors themselves.
         """
-        for part, own, place in self.pieces(rows):
-            base, target = points[:, part.base, None], out[:, place]
-            target.copy_(base)
+        pieces, matrices = list(self.pieces(rows)), points[:, :, None].unbind(1)
+        for matrix, neighbours in itertools.groupby(pieces, lambda piece: piece[0].base):
+            places = [place for _, _, place in neighbours]
+            out[:, places[0].start : places[-1].stop] = matrices[matrix]
+        for part, own, place in pieces:
             if part.donor is None:
                 continue
-            donor = points[:, part.donor, None]
+            base, donor, target = matrices[part.base], matrices[part.donor], out[:, place]
             singles = range(own.start, min(own.stop, self.groups))
             if singles:
-                self._swap_groups(target[:, : len(singles)], singles, donor, points[:, -1:], owner)
+                self._swap_groups(target[:, : len(singles)], singles, donor, matrices[-1], owner)
             if len(singles) < len(own):
                 first = max(own.start - self.groups, 0)
                 masks = self._on(out.device)[1][first : own.stop - self.groups]

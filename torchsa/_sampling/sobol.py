@@ -1,6 +1,8 @@
 """Sobol' points by index, computed on any device from `SobolEngine`'s state."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +15,7 @@ from torchsa._sampling.scramble import BITS, scrambled
 from torchsa._sampling.seeds import bit_stream
 
 MAX_DIMENSIONS = SobolEngine.MAXDIM
+SMALL_STEP_VALUES = 2**15
 
 
 class SobolPoints:
@@ -47,10 +50,8 @@ class SobolPoints:
         steps = directions.copy(order="C")
         steps[1:] ^= directions[:-1]
         # One more bit puts a scrambled point in the middle of its cell, away from 0.
-        self._steps, self._shift = (
-            torch.from_numpy(2 * steps),
-            torch.from_numpy(2 * shift + scramble),
-        )
+        self._state = 2 * steps, 2 * shift + scramble
+        self._placed: dict[torch.device, list[Tensor]] = {}
 
     def draw(self, start: int, stop: int, device: torch.device) -> Tensor:
         """Rows `start` to `stop` as float64 `[rows, matrices, k]`, strictly inside (0, 1)."""
@@ -58,9 +59,10 @@ class SobolPoints:
         last = -(-stop // self._replicates)
         if not self._scrambled:
             first, last = first + 1, last + 1  # the origin has no finite quantiles
-        if device.type != "meta":
-            self._steps, self._shift = self._steps.to(device), self._shift.to(device)
-        integers = points_by_index(self._steps.to(device), self._shift.to(device), first, last)
+        if device not in self._placed:
+            self._placed[device] = [torch.from_numpy(part).to(device) for part in self._state]
+        steps, shift = self._placed[device]
+        integers = points_by_index(steps, shift, first, last)
         rows = integers.view(-1, *self._shape)[skipped : skipped + stop - start]
         return rows.double().mul_(2.0 ** -(BITS + 1))
 
@@ -84,14 +86,21 @@ def points_by_index(steps: Tensor, shift: Tensor, start: int, stop: int) -> Tens
     while index < stop:
         # Indices that share their high bits are filled by doubling from the first.
         run = points[index - start :][: index & -index or stop]
-        run[0] = functools.reduce(
-            torch.bitwise_xor, (steps[bit] for bit in range(BITS) if index >> bit & 1), shift
-        )
-        for bit in range((len(run) - 1).bit_length()):
-            half = run[2**bit : 2 ** (bit + 1)]
-            torch.bitwise_xor(run[: len(half)], steps[bit], out=half)
+        high_bits = (steps[bit] for bit in range(index.bit_length()) if index >> bit & 1)
+        run[0] = functools.reduce(torch.bitwise_xor, high_bits, shift)
+        bits, small_bits = (len(run) - 1).bit_length(), 0
+        if run.is_cpu:  # NumPy starts a small step in a fraction of torch's time
+            small_bits = min((SMALL_STEP_VALUES // len(shift)).bit_length(), bits)
+            _double(np.bitwise_xor, run.numpy(), steps.numpy(), range(small_bits))
+        _double(torch.bitwise_xor, run, steps, range(small_bits, bits))
         index += len(run)
     return points
+
+
+def _double(xor: Callable[..., Any], run: Any, steps: Any, bits: range) -> None:
+    for bit in bits:
+        half = run[2**bit : 2 ** (bit + 1)]
+        xor(run[: half.shape[0]], steps[bit], out=half)
 
 
 def engine_state(count: int, seed: int | None, replicate: int = 0) -> tuple[np.ndarray, np.ndarray]:

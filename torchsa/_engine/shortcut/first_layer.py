@@ -11,8 +11,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
+from torchsa._engine.design import CHUNK_VALUES
 from torchsa._engine.model import Model
 from torchsa._engine.shortcut.lazy import (
     Call,
@@ -23,7 +23,7 @@ from torchsa._engine.shortcut.lazy import (
     on_meta,
     replaced,
 )
-from torchsa._engine.shortcut.mixed_linear import mixed_linear
+from torchsa._engine.shortcut.mixed_linear import MixedLinear
 from torchsa._sampling.layout import Layout
 
 _ELEMENTWISE = """
@@ -55,34 +55,63 @@ def is_wanted(
     return wanted and has_steps and dtype.itemsize >= 4 and not is_compiled
 
 
-def run(model: Model, layout: Layout, points: Tensor, rows: range) -> Any:
-    """The model's output for these rows of each block, or None if the shortcut does not serve."""
-    call = _Call(layout, rows, len(points))
-    lazy = LazyRows.of(call, points.flatten(0, 1).clone(), layout.owner(points.device))
-    output = call.make(model, lazy)
-    return output if call.answered and not isinstance(output, LazyRows) else None
+class FirstLayer:
+    """Calls of a model on lazy rows, made from one batch's points `[blocks, matrices, k]`."""
+
+    def __init__(self, layout: Layout, points: Tensor) -> None:
+        self.layout, self.points = layout, points
+        self._prepared: dict[int, tuple[range, MixedLinear]] = {}
+
+    def run(self, model: Model, blocks: range, rows: range) -> Any:
+        """The model's output for these rows of each block, or None if the shortcut fails it."""
+        call = _Call(self, blocks, rows)
+        output = call.make(model, LazyRows.of(call, None, self.layout.owner(self.points.device)))
+        return output if call.layers and not isinstance(output, LazyRows) else None
+
+    def outputs(self, call: "_Call", weight: Tensor, bias: Tensor | None) -> Tensor | None:
+        """A layer's answer to the rows as they are, prepared for several small calls at once."""
+        blocks = call.blocks
+        ready, layer = self._prepared.get(call.layers, (range(0), None))
+        is_ready = blocks.start in ready and blocks.stop <= ready.stop
+        if layer is None or not is_ready or not layer.is_for(weight, bias):
+            calls = CHUNK_VALUES // (len(blocks) * self.layout.matrices * len(weight))
+            ready = range(blocks.start, blocks.start + max(calls, 1) * len(blocks))
+            points, owner = self.points[ready.start : ready.stop], self.layout.owner(weight.device)
+            layer = MixedLinear(self.layout, points, owner, weight, bias)
+            self._prepared[call.layers] = ready, layer
+        return layer.outputs(
+            range(blocks.start - ready.start, blocks.stop - ready.start), call.rows
+        )
 
 
 @dataclass
 class _Call(Call):
-    layout: Layout
+    batch: FirstLayer
+    blocks: range
     rows: range
-    blocks: int
-    answered: bool = False
+    layers: int = 0  # that have been answered
 
 
 class LazyRows(LazyTensor):
     """A batch `[rows, columns]`, held as `[blocks * matrices, columns]` and each column's group."""
 
     _call: _Call
-    _base_rows: Tensor
+    _own_rows: Tensor | None  # none while they are still the batch's points
     _owner: Tensor
 
     @classmethod
-    def of(cls, call: _Call, base_rows: Tensor, owner: Tensor) -> "LazyRows":
-        lazy = cls._standing_for((call.blocks * len(call.rows), len(owner)), base_rows, call)
-        lazy._base_rows, lazy._owner = base_rows, owner
+    def of(cls, call: _Call, base_rows: Tensor | None, owner: Tensor) -> "LazyRows":
+        like = call.batch.points if base_rows is None else base_rows
+        lazy = cls._standing_for((len(call.blocks) * len(call.rows), len(owner)), like, call)
+        lazy._own_rows, lazy._owner = base_rows, owner
         return lazy
+
+    @property
+    def _base_rows(self) -> Tensor:
+        if self._own_rows is None:
+            blocks, points = self._call.blocks, self._call.batch.points
+            self._own_rows = points[blocks.start : blocks.stop].flatten(0, 1).clone()
+        return self._own_rows
 
     @staticmethod
     def _answer(name: str, func: Operation, args: tuple[Any, ...], kwargs: Any) -> Tensor | None:
@@ -94,7 +123,7 @@ class LazyRows(LazyTensor):
             return None
         x, is_first = lazies[0], bool(args) and args[0] is lazies[0]
         if is_first and (layer := linear_operands(name, args, kwargs)):
-            return _linear(x, *layer)
+            return x._linear(*layer)
         if name in ("view", "reshape", "flatten") and is_first and len(operands) == 1:
             same = on_meta(func, args, kwargs)
             return x if (same.shape, same.dtype) == (x.shape, x.dtype) else None
@@ -122,23 +151,22 @@ class LazyRows(LazyTensor):
             else LazyRows.of(x._call, mapped, x._owner.to(mapped.device))
         )
 
+    def _linear(self, weight: Tensor, bias: Tensor | None) -> Tensor | None:
+        call = self._call
+        call.layers += 1
+        if self._own_rows is None and weight.is_cpu:  # elsewhere, comparing weights would stall
+            return call.batch.outputs(call, weight, bias)
+        layer = MixedLinear(call.batch.layout, self._points(), self._owner, weight, bias)
+        return layer.outputs(range(len(call.blocks)), call.rows)
+
     def _plain(self) -> Tensor:
         call = self._call
-        rows = self._base_rows.new_empty(call.blocks, len(call.rows), len(self._owner))
-        call.layout.expand(self._points(), call.rows, rows, self._owner)
+        rows = self._base_rows.new_empty(len(call.blocks), len(call.rows), len(self._owner))
+        call.batch.layout.expand(self._points(), call.rows, rows, self._owner)
         return rows.flatten(0, 1)
 
     def _points(self) -> Tensor:
-        return self._base_rows.unflatten(0, (self._call.blocks, -1))
-
-
-def _linear(x: LazyRows, weight: Tensor, bias: Tensor | None) -> Tensor | None:
-    call, points = x._call, x._points()
-    at_base = functional.linear(points, weight, bias)
-    if at_base.is_cpu and not at_base.sum().isfinite():  # infinities do not subtract
-        return None
-    call.answered = True
-    return mixed_linear(call.layout, call.rows, points, x._owner, at_base, weight, bias)
+        return self._base_rows.unflatten(0, (len(self._call.blocks), -1))
 
 
 def _columns(x: LazyRows, key: Any) -> LazyRows | None:

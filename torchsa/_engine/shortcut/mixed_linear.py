@@ -4,46 +4,77 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchsa._sampling.layout import Layout
+from torchsa._sampling.layout import Layout, Part
 
 
-def mixed_linear(
-    layout: Layout,
-    rows: range,
-    points: Tensor,
-    owner: Tensor,
-    at_base: Tensor,
-    weight: Tensor,
-    bias: Tensor | None,
-) -> Tensor:
-    """`linear(x, weight, bias)` for the given rows of each block, without making x.
+class MixedLinear:
+    """`linear(x, weight, bias)` for the rows x of some blocks, without making x.
 
-    `points` is `[blocks, matrices, columns]`, `owner` each column's group, and `at_base` the
-    layer's output for the points.
+    `points` is `[blocks, matrices, columns]`, and `owner` each column's group.
     """
-    blocks = len(points)
-    out = at_base.new_empty(blocks, len(rows), len(weight))
-    by_column = weight.T.contiguous()
-    reach = torch.linalg.vector_norm(by_column, dim=1)
-    is_diagonal = layout.ungrouped and owner is layout.owner(owner.device)
-    for part, own, place in layout.pieces(rows):
-        target, start = out[:, place], at_base[:, part.base, None]
-        if part.donor is None:
-            target.copy_(start)
-            continue
-        base, donor = points[:, part.base], points[:, part.donor]
-        moving = slice(own.start, own.stop)
-        if is_diagonal:
-            torch.addcmul(start, (donor - base)[:, moving, None], by_column[moving], out=target)
-        else:
-            torch.add(start, _group_sums(donor - base, owner, by_column, own), out=target)
-        # Subtracting a huge or infinite term would leave its round-off behind, so the row that
-        # replaces each block's largest term is computed in full.
-        group = owner[(base.abs() * reach).argmax(1)].clamp(own.start, own.stop - 1)
-        row = torch.where(owner == group[:, None], donor, base)
-        every_block = torch.arange(blocks, device=out.device)
-        target[every_block, group - own.start] = functional.linear(row, weight, bias)
-    return out.flatten(0, 1)
+
+    def __init__(
+        self, layout: Layout, points: Tensor, owner: Tensor, weight: Tensor, bias: Tensor | None
+    ) -> None:
+        self._layout, self._points, self._owner = layout, points, owner
+        # Copies, so that `is_for` can tell when the model has changed them.
+        self._weight, self._bias = weight.clone(), None if bias is None else bias.clone()
+        self._by_column = weight.T.contiguous()
+        at_base = functional.linear(points, weight, bias)
+        self._starts = at_base[:, :, None].unbind(1)
+        self._changes = {
+            part: (points[:, part.donor] - points[:, part.base])[:, :, None]
+            for part in layout.parts
+            if part.donor is not None
+        }
+        self._terms = points.abs().mul_(torch.linalg.vector_norm(self._by_column, dim=1))
+        self._is_diagonal = layout.ungrouped and owner is layout.owner(owner.device)
+        self._is_even = self._is_diagonal and points.is_cpu and _is_even(self._terms)
+        # Infinities do not subtract. Only the CPU can look for them without a wait.
+        self._is_finite = self._is_even or not points.is_cpu or bool(at_base.sum().isfinite())
+
+    def is_for(self, weight: Tensor, bias: Tensor | None) -> bool:
+        if bias is None or self._bias is None:
+            return bias is self._bias and torch.equal(weight, self._weight)
+        return torch.equal(bias, self._bias) and torch.equal(weight, self._weight)
+
+    def outputs(self, blocks: range, rows: range) -> Tensor | None:
+        """The layer's output for the given rows of each of these blocks, if it can be had."""
+        if not self._is_finite:
+            return None
+        some = slice(blocks.start, blocks.stop)
+        out = self._by_column.new_empty(len(blocks), len(rows), self._by_column.shape[1])
+        for part, own, place in self._layout.pieces(rows):
+            target, start = out[:, place], self._starts[part.base][some]
+            if part.donor is None:
+                target.copy_(start)
+                continue
+            if self._is_diagonal:
+                moving = slice(own.start, own.stop)
+                change = self._changes[part][some, moving]
+                torch.addcmul(start, change, self._by_column[moving], out=target)
+            else:
+                change = self._changes[part][some, :, 0]
+                torch.add(start, _group_sums(change, self._owner, self._by_column, own), out=target)
+            if not self._is_even:
+                self._redo_largest(target, some, part, own)
+        return out.flatten(0, 1)
+
+    def _redo_largest(self, target: Tensor, blocks: slice, part: Part, groups: range) -> None:
+        """Subtracting a huge or infinite term leaves its round-off behind, so compute in full
+        the row that replaces each block's largest term."""
+        points, largest = self._points[blocks], self._terms[blocks, part.base].argmax(1)
+        group = self._owner[largest].clamp(groups.start, groups.stop - 1)
+        moves = self._owner == group[:, None]
+        row = torch.where(moves, points[:, part.donor], points[:, part.base])
+        every_block = torch.arange(len(row), device=row.device)
+        target[every_block, group - groups.start] = functional.linear(row, self._weight, self._bias)
+
+
+def _is_even(terms: Tensor) -> bool:
+    """Whether every sum is finite, and loses at most a digit without its largest term."""
+    total = terms.sum(2)
+    return float(total.div(total - terms.amax(2)).amax()) < 10
 
 
 def _group_sums(change: Tensor, owner: Tensor, by_column: Tensor, groups: range) -> Tensor:

@@ -50,7 +50,7 @@ class CurveReport(Report):
         varying = ~self.constant_groups()[:, None]
 
         def add(band: Statistic, alone: int) -> dict[str, Quantity]:
-            def share(means: Mapping[str, Tensor]) -> Tensor:
+            def share(means: dict[str, Tensor]) -> Tensor:
                 variance = _variance(means)
                 return (alone * variance * varying if self.lone_factor else band(means)) / variance
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsa._checks import require_fits
+from torchsa._engine.batch import scale_above
 from torchsa._engine.runs import Runs
-from torchsa._engine.sums import scale_above
 
 CPU_VALUES, DEVICE_VALUES = 2**20, 2**26
 

@@ -1,7 +1,7 @@
 """From a pick-freeze study's sums to its indices."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import torch
@@ -69,7 +69,7 @@ def _statistic(
     formula: Formula,
     then: Callable[[Tensor], Tensor] = lambda values: values,
 ) -> Statistic:
-    def statistic(terms: Mapping[str, Tensor]) -> Tensor:
+    def statistic(terms: dict[str, Tensor]) -> Tensor:
         return then(formula(Means(terms, has_b, origin)))
 
     return statistic

@@ -3,18 +3,19 @@
 import copy
 import functools
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchsa._checks import MAX_POINTS, suggestion, whole_number
+from torchsa._engine.batch import Reducer
 from torchsa._engine.design import Design, PointMaker
 from torchsa._engine.options import OnInvalid
 from torchsa._engine.ranked import ranked
 from torchsa._engine.runs import Runs, StoredRuns
-from torchsa._engine.sums import Reducer, Sums, segment_count, term_shapes
+from torchsa._engine.sums import Sums, segment_count, term_shapes
 from torchsa._inputs.problem import Problem
 from torchsa._methods.sobol.analysis import report_indices
 from torchsa._methods.sobol.order import check_run_order
@@ -41,7 +42,7 @@ class SobolDesign(Design):
         self, problem: Problem, n: int = 4096, seed: int | None = None, **options: Any
     ) -> None:
         super().__init__(problem, n, seed)
-        known = [field.name for field in fields(Settings)]
+        known = Settings.__dataclass_fields__.keys()
         for name in options.keys() - known:
             raise TypeError(f"There is no design option {name!r}." + suggestion(name, known))
         self._given: Tensor | None = None
@@ -125,7 +126,8 @@ class SobolDesign(Design):
                 f"n={self.n} base rows cannot be shared among {replicates} replicates: make n "
                 f"a multiple of {replicates}."
             )
-        segment_count(term_shapes(self._reducer, self._layout.rows, 1), settings.replicates)
+        if settings.second_order or settings.pair_totals or settings.replicates:  # others fit
+            segment_count(term_shapes(self._reducer, self._layout.rows, 1), settings.replicates)
         if settings.sampler == "sobol":
             note_balance(self.n, settings.replicates)
 

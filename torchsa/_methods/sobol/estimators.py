@@ -148,4 +148,4 @@ def terms_of(formula: Formula, has_b: bool) -> frozenset[str]:
     """The sums a formula reads, found by running it once."""
     read: dict[str, Tensor] = defaultdict(lambda: torch.ones(1, 1, 1, device="cpu"))
     formula(Means(read, has_b))
-    return frozenset(read)
+    return frozenset(read) - {"mean", "variance"}

@@ -25,24 +25,28 @@ class Means:
     """`mean(u)` is ⟨u⟩ and `mean(u, v)` is ⟨uv⟩, each `[draws, groups or 1, outputs]`.
 
     Outputs are centred unless `origin` gives the offset that restores the raw ones. Mean and
-    variance pool A and B, or come from A alone in a design without B.
+    variance pool A and B, or come from A alone in a design without B. They are kept among the
+    terms, for the next formula that reads those.
     """
 
-    def __init__(
-        self, terms: Mapping[str, Tensor], has_b: bool, origin: Tensor | None = None
-    ) -> None:
+    def __init__(self, terms: dict[str, Tensor], has_b: bool, origin: Tensor | None = None) -> None:
         self.terms = terms
         self._has_b = has_b
-        self.shifted_mean = self._pooled("a", "b")
-        self._offset = -self.shifted_mean if origin is None else origin
+        self._origin = origin
+        if "mean" not in terms:
+            terms["mean"] = mean = self._pooled("a", "b")
+            terms["variance"] = (
+                self._pooled("a*a", "b*b").addcmul(mean, mean, value=-1).clamp_min(0)
+            )
+        self.shifted_mean, self.variance = terms["mean"], terms["variance"]
 
     @property
     def f0(self) -> Tensor:
         return self.shifted_mean + self._offset
 
     @cached_property
-    def variance(self) -> Tensor:
-        return (self._pooled("a*a", "b*b") - self.shifted_mean.square()).clamp_min(0)
+    def _offset(self) -> Tensor:
+        return -self.shifted_mean if self._origin is None else self._origin
 
     def __call__(self, u: np.ndarray, v: np.ndarray | None = None) -> Tensor:
         # Only A and B carry the offset: it cancels in the differences.

@@ -1,13 +1,23 @@
 """From a block's outputs to the sums that the estimators read."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torchsa._methods.sobol.settings import PARTS, Settings
 from torchsa._sampling.layout import Layout
 
+Products = Callable[[Tensor, Tensor], Tensor]
 
-def reduce_blocks(settings: Settings, layout: Layout, z: Tensor) -> dict[str, Tensor]:
+
+def _products(left: Tensor, right: Tensor) -> Tensor:
+    return (left * right).sum(1)
+
+
+def reduce_blocks(
+    settings: Settings, layout: Layout, z: Tensor, products: Products = _products
+) -> dict[str, Tensor]:
     """Sums over the blocks of `z`, `[segments, blocks, rows, outputs]`."""
     rows = {part: z[:, :, span.start : span.stop] for part, span in layout.spans.items()}
     letters = {letter: rows[part] for letter, part in PARTS.items() if part in settings.parts}
@@ -19,15 +29,15 @@ def reduce_blocks(settings: Settings, layout: Layout, z: Tensor) -> dict[str, Te
             )
     else:
         letters["d"] = _typical_steps(list(rows.values()), layout.stairs)
-    return {term: _sum_of(term, letters, layout.groups) for term in settings.terms}
+    return {term: _sum_of(term, letters, layout.groups, products) for term in settings.terms}
 
 
-def _sum_of(term: str, letters: dict[str, Tensor], groups: int) -> Tensor:
+def _sum_of(term: str, letters: dict[str, Tensor], groups: int, products: Products) -> Tensor:
     factors = [letters[factor[0]] for factor in term.split("*")]
     if "_" in term:
         left, right = (factor[:, :, :groups].permute(0, 3, 2, 1).double() for factor in factors)
         return (left @ right.mT).permute(0, 2, 3, 1)
-    return (factors[0] if len(factors) == 1 else factors[0] * factors[1]).sum(1)
+    return factors[0].sum(1) if len(factors) == 1 else products(*factors)
 
 
 def _typical_steps(parts: list[Tensor], stairs: bool) -> Tensor:

@@ -152,8 +152,15 @@ def sobol(
             )
             if transform == "rank":
                 return design._analyze_at_once(runs)
+            choices = design._choices
             study = Study(
-                runs, design._reducer, design._choices.replicates, team, path, checkpoint_seconds
+                runs,
+                design._reducer,
+                choices.replicates,
+                team,
+                path,
+                checkpoint_seconds,
+                choices.takes_hidden,
             )
             if stored is not None:
                 study.restore(stored, source)

@@ -1,7 +1,7 @@
 """The choices that shape a pick-freeze study, and which of them go together."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -37,7 +37,7 @@ class Settings:
     triplet: str = "AB"
 
     def __post_init__(self) -> None:
-        for field in fields(self):
+        for field in self.__dataclass_fields__.values():
             value = getattr(self, field.name)
             if field.type is bool:
                 if value not in (True, False):
@@ -56,7 +56,9 @@ class Settings:
         self._check_combination()
 
     def record(self) -> dict[str, Any]:
-        return asdict(self)
+        values = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        subsets = self.subsets and [list(members) for members in self.subsets]
+        return values | {"estimator": list(self.estimator), "subsets": subsets}
 
     @property
     def is_plain(self) -> bool:
@@ -66,6 +68,11 @@ class Settings:
     @property
     def has_b(self) -> bool:
         return self.is_plain and not self.totals_only
+
+    @property
+    def takes_hidden(self) -> bool:
+        """Whether the sums can be made from the inputs of a network's last linear layer."""
+        return self.is_plain and not (self.transform or self.second_order or self.pair_totals)
 
     @cached_property
     def formulas(self) -> dict[str, Formula]:

@@ -1,0 +1,57 @@
+"""The outputs of a range of blocks, and their way into sums."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+# From shifted, scaled outputs [segments, blocks, rows, outputs], which it may overwrite, to named
+# sums over the blocks, [segments, ..., outputs]. A name is a product, such as "a" or "a*b", and a
+# block of zeros adds nothing to any.
+Reducer = Callable[[Tensor], dict[str, Tensor]]
+
+
+@dataclass
+class Batch:
+    """Outputs `[blocks, rows, outputs]` from block `start` on, valid until the next batch.
+
+    A block that is not `valid` holds the runs' shift in every row.
+    """
+
+    start: int
+    y: Tensor
+    valid: Tensor | None = None
+
+    @cached_property
+    def peak(self) -> Tensor:
+        """Each output's largest magnitude."""
+        rows = self.y.detach().flatten(0, 1)
+        return torch.maximum(rows.amax(0), rows.amin(0).neg_())
+
+    def outputs_of(self, y: Tensor) -> Tensor:
+        """The outputs for some rows of `y`."""
+        return y
+
+    def totals(self) -> Tensor:
+        """Each row's sum of outputs, `[blocks, rows]`."""
+        return self.y.sum(2)
+
+    def reduce(
+        self, reducer: Reducer, y: Tensor, shift: Tensor, scale: Tensor
+    ) -> dict[str, Tensor]:
+        """The sums for some blocks of `y`, with the outputs as (y - shift) / scale."""
+        inverse = scale.reciprocal()
+        return reducer(torch.addcmul((-shift * inverse).to(y.dtype), y, inverse.to(y.dtype)))
+
+
+def scale_above(peak: Tensor, dtype: torch.dtype) -> Tensor:
+    """A power of two to divide by: exactly, and so that squares neither overflow nor vanish."""
+    limits = torch.finfo(dtype)
+    return peak.clamp(limits.tiny, limits.max / 8).log2().ceil().exp2()
+
+
+def degree_of(term: str) -> int:
+    """How many outputs are multiplied in a sum's name."""
+    return 1 + term.count("*")

@@ -1,0 +1,82 @@
+"""Whether each end of the shortcut serves a model, found by trying it on a few rows."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsa._checks import MAX_POINTS
+from torchsa._engine.memory import CPU_CALL_VALUES, power_of_two_within
+from torchsa._engine.model import activation_width
+from torchsa._engine.shortcut import hidden_sums
+from torchsa._engine.shortcut.first_layer import FirstLayer
+from torchsa._engine.shortcut.hidden_sums import HiddenBatch
+from torchsa._engine.shortcut.last_layer import Factored, stopping_short
+from torchsa._engine.witness import WitnessedRuns
+from torchsa._inputs.problem import _is_constant
+
+HIDDEN_CALL_VALUES = 2 * CPU_CALL_VALUES  # each call pays once for the layer's pairs of weights
+
+
+class ShortcutRuns(WitnessedRuns):
+    """Runs that may skip the first layer, and then the last one too."""
+
+    def _shortcut_agrees(self) -> bool:
+        # Sums of discrete values can sit right on a threshold, where any rounding decides.
+        varying = (each for each in self.design.problem.distributions if not _is_constant(each))
+        is_discrete = any(each._discrete for each in varying) and not self.witness.is_meta
+        if is_discrete and (self.witness.sort(0).values.diff(dim=0) == 0).any():
+            return False
+        points = self.make_points(0, 1)
+        rows = range(self.design._layout.rows)[: min(16, self._batch_size or 16)]
+        try:
+            y = FirstLayer(self.design._layout, points).run(self._model, range(1), rows)
+        except Exception:  # the model has just run on plain rows, so the lazy ones are the cause
+            return False
+        if y is None:
+            return False
+        lazy = self._checked(y, len(rows)).clone()
+        plain = self._checked(self._model(self.design._rows(points, 0, rows)), len(rows))
+        return lazy.is_meta or (bool(lazy.isfinite().all()) and not self._differs(lazy, plain))
+
+    @cached_property
+    def _hidden_width(self) -> int:
+        """The number of inputs of a last linear layer, or 0 if there is none to leave out."""
+        is_possible = self._input_device.type == "cpu" and hidden_sums.has_exact_products()
+        if not is_possible or self.outputs < hidden_sums.FEWEST_OUTPUTS:
+            return 0
+        witness = self.witness[: self._batch_size]
+        with suppress(Exception):  # as for the first layer
+            factored = self._factored(self.make_points(0, len(witness)), range(1))
+            if factored and not self._differs(self._flattened(factored.outputs()), witness):
+                return len(factored.weight)
+        return 0
+
+    def _hidden_batch(
+        self, start: int, most_blocks: int, per_segment: Callable[[int], int]
+    ) -> HiddenBatch | None:
+        """A batch from one call that leaves out the last layer, if that can be done and pays."""
+        if not (self.shortcut and self._hidden_width):
+            return None
+        rows, k = self.design._layout.rows, len(self.design.problem)
+        width = max(activation_width(self._module, k, self.outputs), self._hidden_width, 16)
+        call_rows = min(HIDDEN_CALL_VALUES // width, self._batch_size or MAX_POINTS)
+        blocks = min(power_of_two_within(call_rows // rows), most_blocks)
+        if blocks < 2 or not hidden_sums.pays(
+            self._hidden_width, self.outputs, per_segment(blocks)
+        ):
+            return None
+        with suppress(torch.OutOfMemoryError):
+            factored = self._factored(self.make_points(start, start + blocks), range(rows))
+            if factored and (batch := HiddenBatch(start, rows, factored)).peak.isfinite().all():
+                return batch
+        self._hidden_width = 0
+        return None
+
+    def _factored(self, points: Tensor, rows: range) -> Factored | None:
+        model = stopping_short(self._model, self.outputs)
+        found = FirstLayer(self.design._layout, points).run(model, range(len(points)), rows)
+        shape = len(points) * len(rows), *self.output_shape
+        return found if found and (len(found.hidden), *found.weight.shape[1:]) == shape else None
