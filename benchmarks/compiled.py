@@ -5,6 +5,7 @@ It needs a C++ compiler, which torchsa itself does not.
 
 import os
 import tempfile
+from functools import partial
 from unittest.mock import patch
 
 import torch
@@ -20,10 +21,11 @@ from torchsa._sampling.layout import Layout
 
 def variants(work: Workload) -> dict[str, contenders.Job]:
     """The whole job with nothing compiled, and with each part compiled."""
-    plain, reduce = contenders.torchsa(list(work), "cpu"), design.reduce_blocks
+    whole_job = partial(contenders.torchsa, list(work), "cpu", {"shortcut": False})
+    plain, reduce = whole_job(), design.reduce_blocks
     fused, model = torch.compile(reduce), torch.compile(work.torch_model(), dynamic=True)
     with patch.object(Workload, "torch_model", lambda *_: model):
-        with_model = contenders.torchsa(list(work), "cpu")
+        with_model = whole_job()
     filling = patch.object(Layout, "expand", torch.compile(Layout.expand))
     summing = patch.object(
         design, "reduce_blocks", lambda *args: (fused if args[-1].numel() else reduce)(*args)

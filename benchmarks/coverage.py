@@ -2,12 +2,14 @@
 
 import warnings
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
 
 import torchsa as sa
 from benchmarks.report import print_table
+from torchsa._engine import sums
 
 SEEDS = range(1000, 1200)  # none that the intervals were tuned on
 SIZES, TOLERANCES = (256, 1024, 4096), (0.05, 0.02)
@@ -43,6 +45,11 @@ def coverage(
 def cell(f: sa.functions.Function, **options: Any) -> str:
     shares, _ = coverage(f, **options)
     return f"{shares.mean():.1%} ({shares.min():.0%})"
+
+
+def show_sizes(name: str, **options: Any) -> None:
+    rows = [[title, *(cell(f, n=n, **options) for n in SIZES)] for title, f in FUNCTIONS.items()]
+    print_table([name, *(f"n={n}" for n in SIZES)], rows)
 
 
 def show_worst_of_b() -> None:
@@ -84,11 +91,10 @@ def show_other_methods() -> None:
 
 def main() -> None:
     torch.set_num_threads(1)
-    for name, options in (("Bootstrap", {}), ("replicates=8", {"replicates": 8})):
-        rows = [
-            [title, *(cell(f, n=n, **options) for n in SIZES)] for title, f in FUNCTIONS.items()
-        ]
-        print_table([name, *(f"n={n}" for n in SIZES)], rows)
+    show_sizes("Bootstrap")
+    with patch.object(sums, "MOST_SEGMENTS", sums.FEWEST_SEGMENTS):
+        show_sizes(f"Bootstrap of {sums.FEWEST_SEGMENTS} segments")
+    show_sizes("replicates=8", replicates=8)
     with warnings.catch_warnings(action="ignore"):  # G*6 spends the budget
         rows = [
             [title, *(cell(f, n=256, tol=tol, max_evaluations=2_000_000) for tol in TOLERANCES)]

@@ -64,6 +64,8 @@ def contend(work: Workload, arguments: argparse.Namespace) -> dict[str, Measurem
     batch = measure("benchmarks.contenders:best_batch", work, arguments.device).answer
     unable = ["SciPy"] * work.second_order + ["jaxgsa"] * (not arguments.jax_python)
     entries = {"model alone": entry("model_alone", batch), "torchsa": entry("torchsa")}
+    if not work.is_g:
+        entries["torchsa, shortcut=False"] = entry("torchsa", {"shortcut": False})
     entries |= {name: entry(PEERS[name], batch) for name in arguments.peers if name not in unable}
     return side_by_side(entries)
 

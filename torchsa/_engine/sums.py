@@ -31,6 +31,7 @@ class Sums:
         shapes = term_shapes(reducer, rows, len(shift))
         segments = segment_count(shapes, replicates)
         self.length = None if replicates else _segment_length(blocks, segments)
+        self._segments_at_once = max(2 * COMFORTABLE_BYTES // _bytes_of(shapes), 1)
         self.done = 0
         self.counts = shift.new_zeros(segments)
         self.scale = shift.new_full((segments, len(shift)), torch.finfo(torch.float64).tiny)
@@ -106,6 +107,8 @@ class Sums:
             cycle, phase = divmod(start + offset, period)
             width = min(period - phase, count - offset)
             cycles = (count - offset) // period if width == period else 1
+            if self.length:
+                cycles = min(cycles, self._segments_at_once)
             segments = slice(cycle, cycle + cycles) if self.length else slice(phase, phase + width)
             yield offset, (cycles, width), segments
             offset += cycles * width
@@ -144,8 +147,7 @@ def term_shapes(reducer: Reducer, rows: int, outputs: int) -> dict[str, torch.Si
 
 def segment_count(shapes: dict[str, torch.Size], replicates: int | None) -> int:
     """How many segments to keep: fewer when each is large. Refuses sums past the limit."""
-    each = 8 * sum(math.prod(shape) for shape in shapes.values())
-    segments = replicates or MOST_SEGMENTS
+    each, segments = _bytes_of(shapes), replicates or MOST_SEGMENTS
     while not replicates and segments > FEWEST_SEGMENTS and segments * each > COMFORTABLE_BYTES:
         segments //= 2
     require_fits(
@@ -154,6 +156,10 @@ def segment_count(shapes: dict[str, torch.Size], replicates: int | None) -> int:
         "Group the factors, return fewer outputs, or ask for no indices of pairs.",
     )
     return segments
+
+
+def _bytes_of(shapes: dict[str, torch.Size]) -> int:
+    return 8 * sum(math.prod(shape) for shape in shapes.values())
 
 
 def _segment_length(blocks: int, segments: int) -> int:
