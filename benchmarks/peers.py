@@ -23,16 +23,20 @@ Findings = dict[Workload, dict[str, Measurement]]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cpu", help="such as cuda")
-    parser.add_argument("--jax-python", help="a Python that has jaxgsa and psutil installed")
-    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
-    parser.add_argument("--workloads", nargs="+", type=int, choices=range(1, len(TARGETS) + 1))
-    parser.add_argument("--cap-seconds", type=float, default=120, help="for one run of a job")
-    parser.add_argument("--cap-gigabytes", type=float, default=16)
-    parser.add_argument("--chart", action="store_true", help="redraw the chart in docs/images")
+    titles = "; ".join(f"{number}: {work.title}" for number, work in enumerate(TARGETS, 1))
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
+    )
+    add, numbers = parser.add_argument, list(range(1, len(TARGETS) + 1))
+    add("--device", default="cpu", help="such as cuda")
+    add("--jax-python", help="a Python that has jaxgsa and psutil installed")
+    add("--peers", nargs="*", choices=PEERS, default=list(PEERS), help="the libraries to time")
+    add("--workloads", nargs="+", type=int, choices=numbers, default=numbers, help=titles)
+    add("--cap-seconds", type=float, default=120, help="for one run of a job")
+    add("--cap-gigabytes", type=float, default=16, help="for a contender's process")
+    add("--chart", action="store_true", help="redraw the chart in docs/images")
     arguments = parser.parse_args()
-    chosen = [list(TARGETS)[number - 1] for number in arguments.workloads or ()] or TARGETS
+    chosen = [list(TARGETS)[number - 1] for number in arguments.workloads]
     findings = {work: contend(work, arguments) for work in chosen}
     print_table(
         ["Workload", "Contender", "Warm, s", "Cold, s", "Peak, MB", "Worst error"],
@@ -46,6 +50,7 @@ def main() -> None:
         ["Workload", "Fastest peer", "Faster by", "Time over the model alone", "Target", "Met"],
         [[work.title, *verdict(work, found)] for work, found in findings.items()],
     )
+    print("A ratio is the median of those within each round, with its quartiles in brackets.")
     if arguments.chart:
         draw(findings)
 

@@ -189,3 +189,27 @@ def test_rounded_matrix_products_turn_it_off():
         assert not study(Net())[1]
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.parametrize("outputs", [1, OUTPUTS])
+def test_calls_are_sized_by_the_widest_activation(outputs):
+    sizes = []
+
+    def end(net, h):
+        sizes.append(len(h))
+        wide = h[:, :, None] * torch.linspace(0, 1, 1000)
+        return wide.sin().mean(2) @ net.last.weight[:outputs].T
+
+    assert bool(study(Net(end))[1]) == (outputs > 1)
+    assert max(sizes) * 6000 <= 2**22
+
+
+@pytest.mark.parametrize("shortcut", [True, False])
+def test_a_checkpoint_knows_its_model_far_out_in_a_tail(tmp_path, shortcut):
+    problem = sa.Problem(dict.fromkeys("abcd", sa.LogNormal(0, 6)))
+    for seed in range(5):
+        net, path = Net(seed=seed), tmp_path / str(seed)
+        net = nn.Sequential(net.first, nn.ReLU(), net.last)
+        first, again = (study(net, problem, checkpoint=path, shortcut=shortcut)[0] for _ in "12")
+        assert torch.equal(first.total_order, again.total_order)
+        assert not again.notes

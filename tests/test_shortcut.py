@@ -7,7 +7,7 @@ from torch.nn import functional
 from torch.testing import assert_close
 
 import torchsa as sa
-from torchsa._engine.shortcut import first_layer
+from torchsa._engine.shortcut import first_layer, lazy
 
 K = 6
 PLAIN = sa.Problem.uniform(K, 0.5, 2)
@@ -162,6 +162,8 @@ def test_hooks_see_and_change_the_real_rows():
     net.first.register_forward_hook(lambda _, inputs, output: kept.append(inputs[0]) or 2 * output)
     sa.sobol(net, PLAIN, 64, seed=0)
     assert torch.equal(kept[-1], sa.SobolDesign(PLAIN, 64, seed=0).samples())
+    kept[-1][:] = 7
+    assert kept[-1].mul_(2).eq(14).all()
     compare(net, taken=True)
     net.first.register_forward_pre_hook(lambda _, inputs: inputs[0].cumsum(1))
     compare(net, taken=False)
@@ -191,3 +193,49 @@ def test_autocast_falls_back():
 def test_a_threshold_on_discrete_sums_falls_back():
     net = Net(lambda net, x: (x @ torch.full((K, 8), 0.1) > 0.2).float())
     compare(net, sa.Problem(dict.fromkeys("abcdef", sa.Integer(0, 1))), False)
+
+
+@pytest.mark.parametrize(
+    "step", [lambda z: (z > 0.9).float(), lambda z: (z / 0.9).floor(), lambda z: (z - 0.9).sign()]
+)
+def test_a_step_beside_a_smooth_term_falls_back_only_where_sums_can_tie(step):
+    weight = torch.tensor([[0.1, 0]] * 5 + [[0, 1]])
+
+    def net(map_):
+        def forward(net, x):
+            z = map_(x) @ weight
+            return (step(z[:, :1]) + z[:, 1:]).expand(-1, 8)
+
+        return Net(forward)
+
+    discrete = sa.Problem(dict.fromkeys("abcde", sa.Integer(0, 5)) | {"f": (0, 1)})
+    compare(net(lambda x: x), discrete, False)
+    compare(net(lambda x: (3 * x).clamp_max(3)), PLAIN, False)
+    compare(net(lambda x: x), PLAIN, True)
+    compare(Net(TAKEN["plain"]), discrete, True)
+
+
+def test_a_forward_that_needs_plain_rows_runs_to_its_end():
+    def forward(net, x):
+        net.first.bias.add_(1)
+        y = net.first(x) + x[:, :1]
+        net.first.bias.sub_(1)
+        return y
+
+    net = Net(forward)
+    before = net.first.bias.clone()
+    compare(net, taken=False)
+    assert_close(net.first.bias, before)
+
+
+def test_a_late_need_for_many_plain_rows_ends_the_call(monkeypatch):
+    monkeypatch.setattr(lazy, "CPU_CALL_VALUES", 200)
+    ended = []
+
+    def forward(net, x):
+        y = NOT_TAKEN["only for small batches"](net, x)
+        ended.append(isinstance(x, lazy.LazyTensor) and len(x) > 20)
+        return y
+
+    compare(Net(forward), taken=False)
+    assert not any(ended)

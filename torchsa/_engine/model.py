@@ -51,13 +51,13 @@ def placement(
     return resolve_device(device), resolve_dtype(dtype)
 
 
-def activation_width(module: nn.Module | None, k: int, spared: int = 0) -> int:
-    """A guess at the most values per row that a module holds, but for one `spared` layer."""
+def activation_width(module: nn.Module | None, k: int) -> int:
+    """A guess at the most values per row that a module holds between its layers."""
     weights = () if module is None else module.parameters()
-    widths = [len(weight) * (k if weight.ndim > 2 else 1) for weight in weights if weight.ndim > 1]
-    if spared in widths:
-        widths.remove(spared)
-    return max(widths, default=1)
+    return max(
+        (len(weight) * (k if weight.ndim > 2 else 1) for weight in weights if weight.ndim > 1),
+        default=1,
+    )
 
 
 @contextmanager

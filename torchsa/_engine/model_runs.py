@@ -13,7 +13,7 @@ from torchsa._checks import MAX_POINTS, require_fits
 from torchsa._engine.batch import Batch
 from torchsa._engine.design import CHUNK_VALUES, Design
 from torchsa._engine.memory import call_values, keep_freed_memory, power_of_two_within
-from torchsa._engine.model import Model, activation_width, eval_mode
+from torchsa._engine.model import Model, eval_mode
 from torchsa._engine.options import RunOptions
 from torchsa._engine.progress import DELAY_SECONDS, Progress
 from torchsa._engine.shortcut.first_layer import FirstLayer, is_wanted
@@ -113,7 +113,7 @@ class ModelRuns(ShortcutRuns):
     def _rows_per_call(self) -> int:
         k, block = len(self.design.problem), self.design._layout.rows
         # A layer's input and its output are both in the cache.
-        width = max(self.outputs, 2 * activation_width(self._module, k), 1 if self.shortcut else k)
+        width = max(self.outputs, 2 * self._widest_layer(), 1 if self.shortcut else k)
         if self._batch_size is not None:
             rows = min(self._batch_size, self.design.evaluations)
             require_fits(

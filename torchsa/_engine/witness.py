@@ -70,7 +70,9 @@ class WitnessedRuns(Runs):
         if y.is_meta or torch.equal(y, reference):
             return False
         spread = (self.witness - self.shift).abs().nan_to_num(0, 0).amax(0)
-        round_off = self.round_off(reference) + min(32 * self.precision, 0.1) * spread
+        # A row far out in a tail has large terms in every output, even one in which they cancel.
+        far = ((reference - self.shift).abs() / spread).nan_to_num(0, 0).amax(1, True).clamp_min(1)
+        round_off = self.round_off(reference) + min(32 * self.precision, 0.1) * spread * far
         return bool(((y - reference).abs() > 1e-3 * spread + round_off + allowance).any())
 
     def _first_rows(self, blocks: int) -> Tensor:

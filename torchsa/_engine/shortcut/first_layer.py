@@ -26,12 +26,16 @@ from torchsa._engine.shortcut.lazy import (
 from torchsa._engine.shortcut.mixed_linear import MixedLinear
 from torchsa._sampling.layout import Layout
 
-_ELEMENTWISE = """
+_CLAMPS = "relu clamp clip clamp_min clamp_max minimum maximum".split()
+_ELEMENTWISE = (
+    _CLAMPS
+    + """
     add sub mul div truediv true_divide radd rsub rmul rdiv rtruediv iadd isub imul idiv itruediv
     subtract multiply divide pow rpow ipow neg abs square sqrt rsqrt reciprocal exp expm1 log
-    log1p log2 log10 logit sin cos tanh asinh sigmoid relu gelu silu softplus clamp clip
-    clamp_min clamp_max minimum maximum to float double type_as contiguous clone detach
+    log1p log2 log10 logit sin cos tanh asinh sigmoid gelu silu softplus
+    to float double type_as contiguous clone detach
 """.split()
+)
 
 
 def is_wanted(
@@ -60,6 +64,7 @@ class FirstLayer:
 
     def __init__(self, layout: Layout, points: Tensor) -> None:
         self.layout, self.points = layout, points
+        self.is_clamped = False  # whether a call has made unequal values of a column equal
         self._prepared: dict[int, tuple[range, MixedLinear]] = {}
 
     def run(self, model: Model, blocks: range, rows: range) -> Any:
@@ -142,6 +147,7 @@ class LazyRows(LazyTensor):
             is_per_column &= is_first or (name not in ("to", "type_as") and not is_in_place(func))
         if not is_per_column:
             return None
+        x._call.batch.is_clamped |= name in _CLAMPS
         mapped = func(*replaced(args, _base_rows), **replaced(kwargs, _base_rows))
         if not isinstance(mapped, Tensor) or not mapped.is_floating_point():
             return None

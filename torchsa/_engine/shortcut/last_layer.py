@@ -22,7 +22,9 @@ from torchsa._engine.shortcut.lazy import (
     on_meta,
 )
 
-_RESHAPES = "view reshape flatten unflatten squeeze unsqueeze contiguous".split()
+_RESHAPES = (
+    "view reshape flatten unflatten squeeze unsqueeze contiguous detach float double".split()
+)
 _OFFSETS, _SCALES = "add radd sub".split(), "mul rmul div truediv".split()
 
 

@@ -1,10 +1,12 @@
-"""A tensor that stands in for another, and ends the model's call on any use it cannot answer."""
+"""A tensor that stands in for another, and gives up the model's call on a use it cannot answer."""
 
 from collections.abc import Callable
 from typing import Any, Self, TypeGuard
 
 import torch
 from torch import Tensor, nn
+
+from torchsa._engine.memory import CPU_CALL_VALUES
 
 Operation = Callable[..., Any]
 
@@ -15,7 +17,7 @@ _METADATA = """
 
 
 class _Escape(BaseException):
-    """Ends a call that needs plain tensors, past any `except Exception` in the model."""
+    """Ends a call that needs large plain tensors, past any `except Exception` in the model."""
 
 
 class Call:
@@ -40,6 +42,7 @@ class LazyTensor(Tensor):
     """A subclass gives `_answer` and `_plain`."""
 
     _call: Call
+    _made: Tensor | None = None
 
     @classmethod
     def _standing_for(cls, shape: tuple[int, ...], like: Tensor, call: Call) -> Self:
@@ -63,6 +66,7 @@ class LazyTensor(Tensor):
         with torch._C.DisableTorchFunctionSubclass():
             if name in _METADATA:
                 return func(*args, **kwargs)
+            args, kwargs = replaced((args, kwargs), _settled)
             is_alone = all(kind is cls or not issubclass(kind, LazyTensor) for kind in types)
             can_answer = is_alone and "out" not in kwargs
             answer = cls._answer(name, func, args, kwargs) if can_answer else None
@@ -126,9 +130,17 @@ def is_in_place(func: Operation) -> bool:
     return name.startswith("__i") or (name.endswith("_") and not name.endswith("__"))
 
 
+def _settled(x: LazyTensor) -> Tensor:
+    """The plain tensor once the call is lost or over, as for a hook that has kept this one."""
+    return _escape(x) if x._call.escaped or x._call.ended else x
+
+
 def _escape(x: LazyTensor) -> Tensor:
-    """The plain tensor, for a hook that has kept this one. During the call it could be huge."""
+    """The plain tensor. A small call goes on with it, so that the model ends as it expects to."""
     if not x._call.ended:
         x._call.escaped = True
-        raise _Escape
-    return x._plain()
+        if x.numel() > CPU_CALL_VALUES:
+            raise _Escape
+    if x._made is None:
+        x._made = x._plain()
+    return x._made

@@ -74,7 +74,7 @@ class MixedLinear:
 def _is_even(terms: Tensor) -> bool:
     """Whether every sum is finite, and loses at most a digit without its largest term."""
     total = terms.sum(2)
-    return float(total.div(total - terms.amax(2)).amax()) < 10
+    return bool(total.div(total - terms.amax(2)).amax() < 10)
 
 
 def _group_sums(change: Tensor, owner: Tensor, by_column: Tensor, groups: range) -> Tensor:

@@ -14,6 +14,7 @@ from torchsa._engine.shortcut import hidden_sums
 from torchsa._engine.shortcut.first_layer import FirstLayer
 from torchsa._engine.shortcut.hidden_sums import HiddenBatch
 from torchsa._engine.shortcut.last_layer import Factored, stopping_short
+from torchsa._engine.shortcut.trace import Trace
 from torchsa._engine.witness import WitnessedRuns
 from torchsa._inputs.problem import _is_constant
 
@@ -23,23 +24,36 @@ HIDDEN_CALL_VALUES = 2 * CPU_CALL_VALUES  # each call pays once for the layer's 
 class ShortcutRuns(WitnessedRuns):
     """Runs that may skip the first layer, and then the last one too."""
 
+    _traced_widths: frozenset[int] = frozenset()
+
     def _shortcut_agrees(self) -> bool:
-        # Sums of discrete values can sit right on a threshold, where any rounding decides.
-        varying = (each for each in self.design.problem.distributions if not _is_constant(each))
-        is_discrete = any(each._discrete for each in varying) and not self.witness.is_meta
-        if is_discrete and (self.witness.sort(0).values.diff(dim=0) == 0).any():
-            return False
         points = self.make_points(0, 1)
         rows = range(self.design._layout.rows)[: min(16, self._batch_size or 16)]
+        x, first = self.design._rows(points, 0, rows), FirstLayer(self.design._layout, points)
         try:
-            y = FirstLayer(self.design._layout, points).run(self._model, range(1), rows)
-        except Exception:  # the model has just run on plain rows, so the lazy ones are the cause
+            with Trace(len(rows)) as trace:
+                plain = self._model(x)
+            self._traced_widths = frozenset(trace.widths)
+            plain = self._checked(plain, len(rows)).clone()
+            y = first.run(self._model, range(1), rows)
+        except Exception:  # the model has just run by itself, so the trial is the cause
             return False
         if y is None:
             return False
-        lazy = self._checked(y, len(rows)).clone()
-        plain = self._checked(self._model(self.design._rows(points, 0, rows)), len(rows))
-        return lazy.is_meta or (bool(lazy.isfinite().all()) and not self._differs(lazy, plain))
+        lazy = self._checked(y, len(rows))
+        if lazy.is_meta:
+            return True
+        # Sums of discrete or clamped values can sit right on a step, where any rounding decides.
+        varying = (each for each in self.design.problem.distributions if not _is_constant(each))
+        can_tie = first.is_clamped or any(each._discrete for each in varying)
+        if can_tie and (trace.has_step or (self.witness.sort(0).values.diff(dim=0) == 0).any()):
+            return False
+        return bool(lazy.isfinite().all()) and not self._differs(lazy, plain)
+
+    def _widest_layer(self) -> int:
+        """The most values per row between the model's layers, as far as is known."""
+        k = len(self.design.problem)
+        return max(activation_width(self._module, k), *self._traced_widths - {k, self.outputs}, 1)
 
     @cached_property
     def _hidden_width(self) -> int:
@@ -61,7 +75,7 @@ class ShortcutRuns(WitnessedRuns):
         if not (self.shortcut and self._hidden_width):
             return None
         rows, k = self.design._layout.rows, len(self.design.problem)
-        width = max(activation_width(self._module, k, self.outputs), self._hidden_width, 16)
+        width = max(*self._traced_widths - {k, self.outputs}, self._hidden_width, 16)
         call_rows = min(HIDDEN_CALL_VALUES // width, self._batch_size or MAX_POINTS)
         blocks = min(power_of_two_within(call_rows // rows), most_blocks)
         if blocks < 2 or not hidden_sums.pays(
