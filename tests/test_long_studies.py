@@ -282,3 +282,13 @@ def test_a_result_further_on_than_its_checkpoint_takes_its_place(ishigami, count
         sa.sobol(model, ishigami.problem, 1024, resume=large, checkpoint=path)
         assert_same(sa.sobol(model, ishigami.problem, 1024, checkpoint=path), large)
         assert model.calls == [8, 8]
+
+
+@pytest.mark.filterwarnings("ignore:The model gave other outputs")
+def test_a_model_that_rounds_by_the_size_of_the_call_resumes(tmp_path):
+    def model(x):
+        return x.sum(1) + (0.01 if len(x) < 16 else 0)
+
+    problem, path = sa.Problem.uniform(3), tmp_path / "study"
+    sa.sobol(model, problem, 64, seed=0, checkpoint=path)
+    assert sa.sobol(model, problem, 128, checkpoint=path).n == 128

@@ -12,6 +12,8 @@ from torchsa._engine.options import RunOptions, check_option_names
 from torchsa._engine.outputs import as_outputs
 from torchsa._engine.runs import Runs
 
+SMALL_CALL_ROWS = 64
+
 
 class WitnessedRuns(Runs):
     """A model and its witness rows. The batches repeat those rows, and so show any noise."""
@@ -51,7 +53,8 @@ class WitnessedRuns(Runs):
             return False
         if not self._differs(theirs, ours):
             return True
-        again = self._outputs_of(rows)
+        # In a larger call, since kernels for a few rows round in another way than a batch's.
+        again = self._outputs_of(rows * (SMALL_CALL_ROWS // len(rows)))[: len(rows)]
         if self._differs(again, ours):
             self._report_noise()
         return not self._differs(theirs, ours, 5 * (again - ours).abs().nan_to_num(0, 0).amax(0))
@@ -87,7 +90,7 @@ class WitnessedRuns(Runs):
         )
 
     def _run_apart(self, x: Tensor) -> Tensor:
-        parts = x.split(min(self._batch_size or 64, 64))
+        parts = x.split(min(self._batch_size or SMALL_CALL_ROWS, SMALL_CALL_ROWS))
         try:
             return torch.cat([as_outputs(self._model(part), len(part)) for part in parts])
         except (RuntimeError, IndexError) as error:
