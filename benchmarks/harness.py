@@ -54,6 +54,10 @@ class Measurement:
         return float(np.median(self._warm_turns))
 
     @property
+    def best(self) -> float:
+        return min(self._warm_turns)
+
+    @property
     def is_over(self) -> bool:
         return bool(self.cap) or sum(self.firsts + self.turns) > BUDGET_SECONDS
 

@@ -39,18 +39,18 @@ def main() -> None:
     chosen = [list(TARGETS)[number - 1] for number in arguments.workloads]
     findings = {work: contend(work, arguments) for work in chosen}
     print_table(
-        ["Workload", "Contender", "Warm, s", "Cold, s", "Peak, MB", "Worst error"],
+        ["Workload", "Contender", "Warm, s", "Cold, s", "Over torchsa", "Peak, MB", "Worst error"],
         [
-            [work.title * (name == "model alone"), name, *cells(work, found)]
+            [work.title * (name == "model alone"), name, *cells(work, found, contenders["torchsa"])]
             for work, contenders in findings.items()
             for name, found in contenders.items()
         ],
     )
     print_table(
-        ["Workload", "Fastest peer", "Faster by", "Time over the model alone", "Target", "Met"],
+        ["Workload", "Target", "Typical", "At best", "Met"],
         [[work.title, *verdict(work, found)] for work, found in findings.items()],
     )
-    print("A ratio is the median of those within each round, with its quartiles in brackets.")
+    print("Typical: the median of the ratios within each round, and their quartiles.")
     if arguments.chart:
         draw(findings)
 
@@ -75,30 +75,38 @@ def contend(work: Workload, arguments: argparse.Namespace) -> dict[str, Measurem
     return side_by_side(entries)
 
 
-def cells(work: Workload, found: Measurement) -> list[str]:
+def cells(work: Workload, found: Measurement, ours: Measurement) -> list[str]:
     if found.cap:
-        return [f"stopped: {found.cap}", "", "", ""]
+        return [f"stopped: {found.cap}", "", "", "", ""]
     error = ""
     if work.is_g and found.answer:
         error = f"{np.abs(work.torch_model().total_order.numpy() - found.answer).max():.1e}"
-    return [f"{found.warm:.3g}", f"{found.cold:.3g}", f"{found.megabytes:,.0f}", error]
+    ratio = f"{np.median(found.over(ours)):.3g}×"
+    return [f"{found.warm:.3g}", f"{found.cold:.3g}", ratio, f"{found.megabytes:,.0f}", error]
 
 
 def verdict(work: Workload, found: dict[str, Measurement]) -> list[str]:
+    """The target's ratio in a typical round, and between the two contenders' best rounds."""
+    kind, target = TARGETS[work]
+    if kind == "peer":
+        over, under = found.get(fastest_peer(found), Measurement()), found["torchsa"]
+        aim = f"at least {target}× faster than the fastest peer"
+    else:
+        over, under = found["torchsa"], found["model alone"]
+        aim = f"at most {target}× the model's time"
+    ratios, best = over.over(under), over.best / under.best
+    low, median, high = np.quantile(ratios, [0.25, 0.5, 0.75])
+    is_met, is_met_at_best = (
+        x >= target if kind == "peer" else x <= target for x in (median, best)
+    )
+    typical = f"{median:.3g}×" + f" ({low:.3g}–{high:.3g})" * (len(ratios) > 3)
+    met = "yes" if is_met else "**only at best**" if is_met_at_best else "**no**"
+    return [aim, typical, f"{best:.3g}×", met]
+
+
+def fastest_peer(found: dict[str, Measurement]) -> str:
     peers = {name: one.warm for name, one in found.items() if name in PEERS and not one.cap}
-    fastest = min(peers, key=peers.__getitem__, default="none")
-    lead = found.get(fastest, Measurement()).over(found["torchsa"])
-    overhead = found["torchsa"].over(found["model alone"])
-    kind, ratio = TARGETS[work]
-    met = np.median(lead) >= ratio if kind == "peer" else np.median(overhead) <= ratio
-    target = f"{ratio}× the peer" if kind == "peer" else f"at most {ratio}× the model"
-    return [fastest, spread(lead, 1), spread(overhead, 2), target, "yes" if met else "**no**"]
-
-
-def spread(ratios: np.ndarray, digits: int) -> str:
-    """The median, and the quartiles if there are enough rounds."""
-    low, median, high = (f"{x:.{digits}f}" for x in np.quantile(ratios, [0.25, 0.5, 0.75]))
-    return f"{median}×" + f" ({low}–{high})" * (len(ratios) > 3)
+    return min(peers, key=peers.__getitem__, default="")
 
 
 def draw(findings: Findings) -> None:
