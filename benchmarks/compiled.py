@@ -15,20 +15,20 @@ from benchmarks.harness import seconds
 from benchmarks.peers import TARGETS
 from benchmarks.report import print_table
 from benchmarks.workloads import Workload
-from torchsa._methods.sobol import design
+from torchsa._methods.sobol.reduce import BlockReducer
 from torchsa._sampling.layout import Layout
 
 
 def variants(work: Workload) -> dict[str, contenders.Job]:
     """The whole job with nothing compiled, and with each part compiled."""
     whole_job = partial(contenders.torchsa, list(work), "cpu", {"shortcut": False})
-    plain, reduce = whole_job(), design.reduce_blocks
+    plain, reduce = whole_job(), BlockReducer.__call__
     fused, model = torch.compile(reduce), torch.compile(work.torch_model(), dynamic=True)
     with patch.object(Workload, "torch_model", lambda *_: model):
         with_model = whole_job()
     filling = patch.object(Layout, "expand", torch.compile(Layout.expand))
     summing = patch.object(
-        design, "reduce_blocks", lambda *args: (fused if args[-1].numel() else reduce)(*args)
+        BlockReducer, "__call__", lambda *args: (fused if args[-1].numel() else reduce)(*args)
     )
     return {
         "nothing": plain,

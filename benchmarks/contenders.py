@@ -54,7 +54,7 @@ def best_batch(spec: list[Any], device: str) -> Job:
     sizes = [2**bits for bits in range(8, 19) if 2**bits * max(work.widths) <= 2**26]
 
     jobs = {size: model_alone(list(work), device, size) for size in sizes if size < 2 * work.rows}
-    times = [{size: seconds(job) for size, job in jobs.items()} for _ in range(3)]
+    times = [{size: seconds(job) for size, job in jobs.items()} for _ in range(5)]
     return lambda: min(jobs, key=lambda size: min(one[size] for one in times))
 
 

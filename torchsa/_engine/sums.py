@@ -1,6 +1,7 @@
 """Sums per segment of blocks: the whole state of a streamed study."""
 
 import copy
+import functools
 import math
 from collections.abc import Iterator
 from typing import Self
@@ -52,7 +53,7 @@ class Sums:
             y = self._by_segment(batch.y, offset, shape)
             scale = torch.maximum(self.scale[segments].amax(0), least_scale)
             added = batch.reduce(self._reducer, y, self.shift, scale)
-            terms = self._rescaled(segments, scale, added)
+            terms = self._rescaled(segments, scale, added) if self.done else added
             valid = None if batch.valid is None else self._by_segment(batch.valid, offset, shape)
             counts = self.counts[segments] + (y.shape[1] if valid is None else valid.sum(1))
             state = (segments, counts, scale, terms, batch.start + offset + math.prod(shape))
@@ -139,6 +140,7 @@ class Sums:
             self.terms[name][segments] = term
 
 
+@functools.lru_cache(maxsize=8)
 def term_shapes(reducer: Reducer, rows: int, outputs: int) -> dict[str, torch.Size]:
     """The shape of each sum in one segment, found without allocating any."""
     nothing = torch.empty(0, 1, rows, outputs, device="cpu", dtype=torch.float64)

@@ -118,14 +118,23 @@ class _WeightedMeans(dict[str, Tensor]):
 
     def __init__(self, sums: Mapping[str, Tensor], weights: Tensor) -> None:
         self._sums, self.weights = sums, weights
+        terms = list(sums.values())
+        is_small = all(term.ndim == 3 and term.numel() <= FEW_VALUES for term in terms)
+        if is_small and len({term.shape[2] for term in terms}) == 1:
+            # One product for all, since starting each would take longer than doing it.
+            sizes = [term.shape[1] for term in terms]
+            parts = self._mean(torch.cat(terms, 1)).split_with_sizes(sizes, 1)
+            self.update(zip(sums, parts, strict=True))
 
     def split(self, draws: int) -> Iterator["_WeightedMeans"]:
         return (_WeightedMeans(self._sums, part) for part in self.weights.split(draws))
 
     def __missing__(self, name: str) -> Tensor:
-        sums = self._sums[name]
-        self[name] = self.weights.mm(sums.reshape(sums.shape[0], -1)).view(-1, *sums.shape[1:])
+        self[name] = self._mean(self._sums[name])
         return self[name]
+
+    def _mean(self, sums: Tensor) -> Tensor:
+        return self.weights.mm(sums.reshape(sums.shape[0], -1)).view(-1, *sums.shape[1:])
 
 
 @functools.lru_cache(maxsize=8)

@@ -20,7 +20,7 @@ from torchsa._inputs.problem import Problem
 from torchsa._methods.sobol.analysis import report_indices
 from torchsa._methods.sobol.order import check_run_order
 from torchsa._methods.sobol.recovery import recover_layout
-from torchsa._methods.sobol.reduce import reduce_blocks
+from torchsa._methods.sobol.reduce import BlockReducer
 from torchsa._methods.sobol.settings import Settings
 from torchsa._methods.sobol.subsets import Subsets
 from torchsa._results.result import Result
@@ -105,7 +105,7 @@ class SobolDesign(Design):
 
     @property
     def _reducer(self) -> Reducer:
-        return functools.partial(reduce_blocks, self._choices, self._layout)
+        return BlockReducer.of(self._choices, self._layout)
 
     def _choose(self, settings: Settings) -> None:
         self._subsets = masks = None
@@ -126,8 +126,7 @@ class SobolDesign(Design):
                 f"n={self.n} base rows cannot be shared among {replicates} replicates: make n "
                 f"a multiple of {replicates}."
             )
-        if settings.second_order or settings.pair_totals or settings.replicates:  # others fit
-            segment_count(term_shapes(self._reducer, self._layout.rows, 1), settings.replicates)
+        segment_count(term_shapes(self._reducer, self._layout.rows, 1), settings.replicates)
         if settings.sampler == "sobol":
             note_balance(self.n, settings.replicates)
 

@@ -1,12 +1,13 @@
 """From a block's outputs to the sums that the estimators read."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchsa._methods.sobol.settings import PARTS, Settings
-from torchsa._sampling.layout import Layout
+from torchsa._sampling.layout import Layout, Part
 
 Products = Callable[[Tensor, Tensor], Tensor]
 
@@ -15,21 +16,37 @@ def _products(left: Tensor, right: Tensor) -> Tensor:
     return (left * right).sum(1)
 
 
-def reduce_blocks(
-    settings: Settings, layout: Layout, z: Tensor, products: Products = _products
-) -> dict[str, Tensor]:
-    """Sums over the blocks of `z`, `[segments, blocks, rows, outputs]`."""
-    rows = {part: z[:, :, span.start : span.stop] for part, span in layout.spans.items()}
-    letters = {letter: rows[part] for letter, part in PARTS.items() if part in settings.parts}
-    if settings.is_plain:
-        for letter in letters.keys() - {"a", "b"}:
-            base = z[:, :, layout.spans[PARTS[letter]._replace(donor=None)].start, None]
-            letters[letter] = (
-                letters[letter] - base if z.requires_grad else letters[letter].sub_(base)
-            )
-    else:
-        letters["d"] = _typical_steps(list(rows.values()), layout.stairs)
-    return {term: _sum_of(term, letters, layout.groups, products) for term in settings.terms}
+@dataclass(frozen=True)
+class BlockReducer:
+    """Sums over the blocks of `z`, `[segments, blocks, rows, outputs]`. Equal for equal designs."""
+
+    terms: tuple[str, ...]
+    letters: tuple[tuple[str, range, int | None], ...]  # with their rows, and the row they leave
+    groups: int
+    resamples: tuple[range, ...] | None  # the parts of a design that is not plain
+    stairs: bool
+
+    @classmethod
+    def of(cls, settings: Settings, layout: Layout) -> "BlockReducer":
+        letters = []
+        for letter, part in PARTS.items():
+            if part in settings.parts and (settings.is_plain or part.donor is None):
+                base = None if part.donor is None else layout.spans[Part(part.base)].start
+                letters.append((letter, layout.spans[part], base))
+        resamples = None if settings.is_plain else tuple(layout.spans.values())
+        return cls(tuple(settings.terms), tuple(letters), layout.groups, resamples, layout.stairs)
+
+    def __call__(self, z: Tensor, products: Products = _products) -> dict[str, Tensor]:
+        letters = {}
+        for letter, rows, base in self.letters:
+            letters[letter] = own = z.narrow(2, rows.start, len(rows))
+            if base is not None:
+                start = z.narrow(2, base, 1)
+                letters[letter] = own - start if z.requires_grad else own.sub_(start)
+        if self.resamples:
+            parts = [z.narrow(2, rows.start, len(rows)) for rows in self.resamples]
+            letters["d"] = _typical_steps(parts, self.stairs)
+        return {term: _sum_of(term, letters, self.groups, products) for term in self.terms}
 
 
 def _sum_of(term: str, letters: dict[str, Tensor], groups: int, products: Products) -> Tensor:
