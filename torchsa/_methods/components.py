@@ -17,7 +17,7 @@ from torchsa._inputs.base import Distribution
 from torchsa._inputs.discrete import Stepped
 from torchsa._inputs.precision import PROBES
 from torchsa._inputs.problem import Problem
-from torchsa._inputs.quantiles import QuantileMap
+from torchsa._inputs.quantiles import quantile_map
 from torchsa._methods.sample import SampleDesign, report_of, sample_sums
 from torchsa._results.intervals import Quantity
 from torchsa._results.result import Result
@@ -121,7 +121,7 @@ class ComponentsDesign(SampleDesign):
     def grid_in(self, dtype: torch.dtype) -> Tensor:
         """The grid as the model gets it: rounded, but never onto the end of a factor's range."""
         ends = torch.from_numpy(PROBES[[0, -1]].repeat(len(self.problem), 1))
-        low, high = QuantileMap(self.problem, ends.device, dtype)(ends)[:, self._columns, None]
+        low, high = quantile_map(self.problem, ends.device, dtype)(ends)[:, self._columns, None]
         return torch.from_numpy(self._grid).to(dtype).clamp(low, high)
 
     def _settings(self) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from torchsa._engine.options import RunOptions
 from torchsa._engine.outputs import as_outputs
 from torchsa._engine.runs import checked_names
 from torchsa._inputs.problem import Problem
-from torchsa._inputs.quantiles import QuantileMap
+from torchsa._inputs.quantiles import quantile_map
 from torchsa._methods.data.effects import POINTS
 from torchsa._methods.data.given import CURVE_AXES
 from torchsa._methods.sample import SampleDesign
@@ -119,7 +119,7 @@ def _histograms(
     require_fits("The histograms", 8 * curves * bins, "Ask for fewer regions at once.")
     levels = torch.arange(1, bins + 1, dtype=torch.float64, device=runs.device) / bins
     levels = levels[:, None].clamp_max(1 - EDGE).repeat(1, len(design.problem))
-    edges = QuantileMap(design.problem, runs.device, runs.input_dtype)(levels)
+    edges = quantile_map(design.problem, runs.device, runs.input_dtype)(levels)
     edges = edges.T[design.columns].double().contiguous()
     counts = edges.new_zeros(2, shape.numel(), *edges.shape)
     for batch in runs.batches():

@@ -9,7 +9,7 @@ from torchsa._checks import number_between, warn
 from torchsa._engine.model import Model
 from torchsa._engine.options import RunOptions
 from torchsa._inputs.problem import Problem, _is_constant
-from torchsa._inputs.quantiles import QuantileMap
+from torchsa._inputs.quantiles import quantile_map
 from torchsa._methods.decisions.fixing_error import FixingDesign, constants_of
 from torchsa._methods.decisions.outcomes import FactorFixing, VarianceCutting
 from torchsa._methods.decisions.search import DRAWING, MEASURING, Search
@@ -166,7 +166,7 @@ def _candidates(
     problem, host = search.problem, torch.device("cpu")
     draws = MonteCarloPoints(len(problem), 1, search.seed_of(DRAWING)).draw(0, DRAWS, host)[:, 0]
     levels = draws.new_tensor(LEVELS)[:, None].expand(-1, len(problem))
-    places = QuantileMap(problem, host, torch.float64)(torch.cat([levels, draws])).tolist()
+    places = quantile_map(problem, host, torch.float64)(torch.cat([levels, draws])).tolist()
     columns = {
         name: column
         for column, name in enumerate(problem.names)
