@@ -2,8 +2,8 @@
 
 A mixed row differs from its base row in one group, so a linear layer's output for it is the
 base row's output plus that group's change. `LazyRows` stands in for a batch: it carries the few
-sample matrices through per-column maps and answers the first linear layer. Anything else ends
-the call, and the engine goes on with plain rows.
+sample matrices through per-column maps and answers the first linear layer. After any other use the
+call's output is dropped, and the engine goes on with plain rows.
 """
 
 from dataclasses import dataclass
@@ -82,7 +82,9 @@ class FirstLayer:
             calls = CHUNK_VALUES // (len(blocks) * self.layout.matrices * len(weight))
             ready = range(blocks.start, blocks.start + max(calls, 1) * len(blocks))
             points, owner = self.points[ready.start : ready.stop], self.layout.owner(weight.device)
-            layer = MixedLinear(self.layout, points, owner, weight, bias)
+            # Copies, so that `is_for` can tell when the model has changed them.
+            copies = weight.clone(), None if bias is None else bias.clone()
+            layer = MixedLinear(self.layout, points, owner, *copies)
             self._prepared[call.layers] = ready, layer
         return layer.outputs(
             range(blocks.start - ready.start, blocks.stop - ready.start), call.rows

@@ -17,8 +17,7 @@ class MixedLinear:
         self, layout: Layout, points: Tensor, owner: Tensor, weight: Tensor, bias: Tensor | None
     ) -> None:
         self._layout, self._points, self._owner = layout, points, owner
-        # Copies, so that `is_for` can tell when the model has changed them.
-        self._weight, self._bias = weight.clone(), None if bias is None else bias.clone()
+        self._weight, self._bias = weight, bias
         self._by_column = weight.T.contiguous()
         at_base = functional.linear(points, weight, bias)
         self._starts = at_base[:, :, None].unbind(1)
