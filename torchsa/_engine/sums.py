@@ -110,7 +110,9 @@ class Sums:
             cycles = (count - offset) // period if width == period else 1
             if self.length:
                 cycles = min(cycles, self._segments_at_once)
-            segments = slice(cycle, cycle + cycles) if self.length else slice(phase, phase + width)
+                segments = slice(cycle, cycle + cycles)
+            else:
+                segments = slice(phase, phase + width)
             yield offset, (cycles, width), segments
             offset += cycles * width
 

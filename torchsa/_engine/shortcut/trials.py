@@ -24,7 +24,7 @@ HIDDEN_CALL_VALUES = 2 * CPU_CALL_VALUES  # each call pays once for the layer's 
 class ShortcutRuns(WitnessedRuns):
     """Runs that may skip the first layer, and then the last one too."""
 
-    _traced_widths: frozenset[int] = frozenset()
+    _traced_widths: frozenset[int] = frozenset()  # but for the inputs' and the outputs'
 
     def _shortcut_agrees(self) -> bool:
         points = self.make_points(0, 1)
@@ -33,7 +33,7 @@ class ShortcutRuns(WitnessedRuns):
         try:
             with Trace(len(rows)) as trace:
                 plain = self._model(x)
-            self._traced_widths = frozenset(trace.widths)
+            self._traced_widths = frozenset(trace.widths - {len(self.design.problem), self.outputs})
             plain = self._checked(plain, len(rows)).clone()
             y = first.run(self._model, range(1), rows)
         except Exception:  # the model has just run by itself, so the trial is the cause
@@ -53,7 +53,7 @@ class ShortcutRuns(WitnessedRuns):
     def _widest_layer(self) -> int:
         """The most values per row between the model's layers, as far as is known."""
         k = len(self.design.problem)
-        return max(activation_width(self._module, k), *self._traced_widths - {k, self.outputs}, 1)
+        return max(activation_width(self._module, k), *self._traced_widths, 1)
 
     @cached_property
     def _hidden_width(self) -> int:
@@ -74,8 +74,8 @@ class ShortcutRuns(WitnessedRuns):
         """A batch from one call that leaves out the last layer, if that can be done and pays."""
         if not (self.shortcut and self._hidden_width):
             return None
-        rows, k = self.design._layout.rows, len(self.design.problem)
-        width = max(*self._traced_widths - {k, self.outputs}, self._hidden_width, 16)
+        rows = self.design._layout.rows
+        width = max(*self._traced_widths, self._hidden_width, 16)
         call_rows = min(HIDDEN_CALL_VALUES // width, self._batch_size or MAX_POINTS)
         blocks = min(power_of_two_within(call_rows // rows), most_blocks)
         if blocks < 2 or not hidden_sums.pays(
