@@ -29,5 +29,11 @@ def counted():
 
 
 @pytest.fixture
+def called_rows():
+    """A design's rows as one call of the model holds them: one matrix after another."""
+    return lambda design: torch.cat(design.samples().unflatten(0, (design.n, -1)).unbind(1))
+
+
+@pytest.fixture
 def ishigami():
     return sa.functions.ishigami()

@@ -31,6 +31,12 @@ def test_a_design_that_fits_takes_one_call_after_a_few_witness_rows(ishigami, co
     assert model.calls == [8, 4096 * 5]
 
 
+@pytest.mark.parametrize("method", [sa.sobol, sa.morris, sa.rbd])
+def test_an_output_that_depends_on_its_place_in_the_call_counts_as_noise(method):
+    with pytest.warns(UserWarning, match="other outputs for the same rows"):
+        method(lambda x: x[:, 0].cumsum(0), sa.Problem.uniform(3), 256, seed=0)
+
+
 def test_a_large_design_is_streamed_unless_batch_size_allows_one_call(counted):
     problem = sa.Problem.uniform(100)
     streamed, whole = counted(lambda x: x.sum(1)), counted(lambda x: x.sum(1))

@@ -165,12 +165,12 @@ def test_failed_runs_are_found():
     assert compare(net, True, on_invalid="drop", batch_size=100)[0].dropped
 
 
-def test_a_hook_that_keeps_the_outputs_gets_the_real_ones():
+def test_a_hook_that_keeps_the_outputs_gets_the_real_ones(called_rows):
     net, kept = Net(LEFT_OUT["unstandardised"]), []
     hook = net.register_forward_hook(lambda _, inputs, output: kept.append(output))
     assert study(net)[1]
     hook.remove()
-    assert_close(kept[-1] + 0, net(sa.SobolDesign(PROBLEM, N, seed=0).samples()))
+    assert_close(kept[-1] + 0, net(called_rows(sa.SobolDesign(PROBLEM, N, seed=0))))
 
 
 def test_a_checkpoint_goes_on_with_or_without_it(tmp_path):

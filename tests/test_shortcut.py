@@ -157,11 +157,11 @@ def test_small_calls_share_what_is_prepared_for_each_layer(monkeypatch):
     compare(net, GROUPED, taken=True, batch_size=40, second_order=True)
 
 
-def test_hooks_see_and_change_the_real_rows():
+def test_hooks_see_and_change_the_real_rows(called_rows):
     net, kept = Net(TAKEN["plain"]), []
     net.first.register_forward_hook(lambda _, inputs, output: kept.append(inputs[0]) or 2 * output)
     sa.sobol(net, PLAIN, 64, seed=0)
-    assert torch.equal(kept[-1], sa.SobolDesign(PLAIN, 64, seed=0).samples())
+    assert torch.equal(kept[-1], called_rows(sa.SobolDesign(PLAIN, 64, seed=0)))
     kept[-1][:] = 7
     assert kept[-1].mul_(2).eq(14).all()
     compare(net, taken=True)

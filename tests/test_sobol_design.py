@@ -24,13 +24,13 @@ OPTIONS = [
 
 
 @pytest.mark.parametrize("options", [*OPTIONS, {"subsets": [["x1", "x3"]]}, {"replicates": 4}])
-def test_a_design_has_the_rows_and_the_result_of_the_one_step_study(ishigami, options):
+def test_a_design_has_the_rows_and_the_result_of_the_one_step_study(ishigami, called_rows, options):
     seen = []
     direct = sa.sobol(
         lambda x: seen.append(x.clone()) or ishigami(x), ishigami.problem, 128, seed=3, **options
     )
     design = pickle.loads(pickle.dumps(sa.SobolDesign(ishigami.problem, 128, seed=3, **options)))
-    assert torch.equal(design.samples(), seen[-1])
+    assert torch.equal(called_rows(design), seen[-1])
     result = design.analyze(ishigami(design.samples()).numpy())
     for name in direct.quantities:
         assert_close(result.interval(name), direct.interval(name))

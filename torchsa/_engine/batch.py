@@ -27,8 +27,8 @@ class Batch:
     @cached_property
     def peak(self) -> Tensor:
         """Each output's largest magnitude."""
-        rows = self.y.detach().flatten(0, 1)
-        return torch.maximum(rows.amax(0), rows.amin(0).neg_())
+        y = self.y.detach()
+        return torch.maximum(y.amax((0, 1)), y.amin((0, 1)).neg_())
 
     def outputs_of(self, y: Tensor) -> Tensor:
         """The outputs for some rows of `y`."""
@@ -44,6 +44,11 @@ class Batch:
         """The sums for some blocks of `y`, with the outputs as (y - shift) / scale."""
         inverse = scale.reciprocal()
         return reducer(torch.addcmul((-shift * inverse).to(y.dtype), y, inverse.to(y.dtype)))
+
+
+def by_block(y: Tensor, rows: int) -> Tensor:
+    """A call's outputs, which come one matrix after another, seen as `[blocks, rows, ...]`."""
+    return y.unflatten(0, (rows, -1)).transpose(0, 1)
 
 
 def scale_above(peak: Tensor, dtype: torch.dtype) -> Tensor:

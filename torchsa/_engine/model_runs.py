@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsa._checks import MAX_POINTS, require_fits
-from torchsa._engine.batch import Batch
+from torchsa._engine.batch import Batch, by_block
 from torchsa._engine.design import CHUNK_VALUES, Design
 from torchsa._engine.memory import call_values, keep_freed_memory, power_of_two_within
 from torchsa._engine.model import Model, eval_mode
@@ -107,8 +107,8 @@ class ModelRuns(ShortcutRuns):
         return min(per_call * power_of_two_within(calls), self._most_blocks)
 
     def _plain_batch(self, start: int, stop: int) -> Batch:
-        points = self.make_points(start, stop)
-        return Batch(start, self._evaluate(points, start).unflatten(0, (len(points), -1)))
+        y = self._evaluate(self.make_points(start, stop), start)
+        return Batch(start, by_block(self._checked(y, len(y)), self.design._layout.rows))
 
     def _rows_per_call(self) -> int:
         k, block = len(self.design.problem), self.design._layout.rows
@@ -128,7 +128,7 @@ class ModelRuns(ShortcutRuns):
         return block * power_of_two_within(rows // block)  # so that calls align with segments
 
     def _evaluate(self, points: Tensor, first_block: int) -> Tensor:
-        """The outputs `[rows, outputs]` of whole blocks, over as many calls as it takes."""
+        """The model's output for whole blocks, as if from one call, in as many as it takes."""
         block, every = range(self.design._layout.rows), range(len(points))
         lazy, total, done = FirstLayer(self.design._layout, points), len(every) * len(block), 0
         y: Tensor | None = None
@@ -156,20 +156,25 @@ class ModelRuns(ShortcutRuns):
             part = self._shaped(value, count)
             self.progress.advance(count)
             if count == total:
-                return self._checked(part, total)
+                return part
             if y is None:
-                y = part.new_empty(total, *self.output_shape)
+                y = part.new_empty(len(block), len(every), *self.output_shape)
             elif y.dtype != part.dtype:
                 y = y.to(torch.promote_types(y.dtype, part.dtype))
-            y[done : done + count] = part
+            place = y[rows.start : rows.stop, blocks.start : blocks.stop]
+            place.copy_(part.view_as(place))
             done += count
-        return self._checked(y, total)
+        assert y is not None
+        return y.flatten(0, 1)
 
     def _call(self, points: Tensor, first_block: int, rows: range) -> object:
-        """The model's output for the given plain rows of each block."""
+        """The model's output for the given plain rows of each block.
+
+        A call holds one matrix after another, since long runs are the fastest to fill and sum.
+        """
         count, k = len(points) * len(rows), points.shape[-1]
         if self._differentiable or len(self._buffer) < count * k:  # autograd keeps its inputs
             self._buffer = self._buffer.new_empty(count * k)
-        x = self._buffer[: count * k].view(len(points), len(rows), k)
-        self.design._expand(points, first_block, rows, x)
+        x = self._buffer[: count * k].view(len(rows), len(points), k)
+        self.design._expand(points, first_block, rows, x.transpose(0, 1))
         return self._model(x.view(count, k))

@@ -132,19 +132,19 @@ class Runs(ABC):
         return y.log() if self.log else y
 
     def _screen(self, batch: Batch) -> Batch:
-        start, y = batch.start, batch.y.flatten(0, 1)
-        self._screened += len(y)
+        start, y, runs = batch.start, batch.y, batch.y.shape[:2].numel()
+        self._screened += runs
         # Looking at a value costs nothing on the CPU; elsewhere it would stall the device.
         if y.is_cpu and math.isfinite(batch.peak.max()):
             return batch
-        failed = ~batch.y.isfinite().all(2)
-        index = torch.arange(len(y), device=y.device) + start * self.design._layout.rows
+        failed = ~y.isfinite().all(2)
+        index = torch.arange(runs, device=y.device) + start * self.design._layout.rows
         count, first = failed.sum(), index.masked_fill(~failed.flatten(), 2**62).min()
         if self._invalid is not None:
             count, first = count + self._invalid[0], first.minimum(self._invalid[1])
         self._invalid = count, first
         valid = ~failed.any(1)
-        return Batch(start, batch.y.where(valid[:, None, None], self.shift.to(y.dtype)), valid)
+        return Batch(start, y.where(valid[:, None, None], self.shift.to(y.dtype)), valid)
 
 
 class StoredRuns(Runs):

@@ -66,7 +66,8 @@ class Layout:
 
         `owner` gives the columns' groups where the columns are not the factors themselves.
         """
-        pieces, matrices = list(self.pieces(rows)), points[:, :, None].unbind(1)
+        pieces = list(self.pieces(rows))
+        matrices = points.transpose(0, 1).contiguous().unsqueeze(2).unbind()
         for matrix, neighbours in itertools.groupby(pieces, lambda piece: piece[0].base):
             places = [place for _, _, place in neighbours]
             out[:, places[0].start : places[-1].stop] = matrices[matrix]

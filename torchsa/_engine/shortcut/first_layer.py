@@ -169,8 +169,8 @@ class LazyRows(LazyTensor):
 
     def _plain(self) -> Tensor:
         call = self._call
-        rows = self._base_rows.new_empty(len(call.blocks), len(call.rows), len(self._owner))
-        call.batch.layout.expand(self._points(), call.rows, rows, self._owner)
+        rows = self._base_rows.new_empty(len(call.rows), len(call.blocks), len(self._owner))
+        call.batch.layout.expand(self._points(), call.rows, rows.transpose(0, 1), self._owner)
         return rows.flatten(0, 1)
 
     def _points(self) -> Tensor:

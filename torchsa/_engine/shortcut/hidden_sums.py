@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsa._engine.batch import Batch, degree_of, scale_above
+from torchsa._engine.batch import Batch, by_block, degree_of, scale_above
 from torchsa._engine.memory import CPU_CALL_VALUES
 from torchsa._engine.shortcut.last_layer import Factored
 
@@ -44,7 +44,7 @@ class HiddenBatch(Batch):
 
     def __init__(self, start: int, rows: int, factored: Factored) -> None:
         hidden, weight, bias = factored
-        super().__init__(start, hidden.unflatten(0, (-1, rows)))
+        super().__init__(start, by_block(hidden, rows))
         self._weight, self._bias = weight.flatten(1).contiguous(), bias.flatten()
         self._middle = self.y[:, 0].mean(0)
         radius = torch.maximum(hidden.amax(0) - self._middle, self._middle - hidden.amin(0))

@@ -16,13 +16,14 @@ class MixedLinear:
     def __init__(
         self, layout: Layout, points: Tensor, owner: Tensor, weight: Tensor, bias: Tensor | None
     ) -> None:
+        points = points.transpose(0, 1).contiguous()
         self._layout, self._points, self._owner = layout, points, owner
         self._weight, self._bias = weight, bias
         self._by_column = weight.T.contiguous()
         at_base = functional.linear(points, weight, bias)
-        self._starts = at_base[:, :, None].unbind(1)
+        self._starts = at_base.unbind()
         self._changes = {
-            part: (points[:, part.donor] - points[:, part.base])[:, :, None]
+            part: (points[part.donor] - points[part.base]).T[:, :, None]
             for part in layout.parts
             if part.donor is not None
         }
@@ -42,18 +43,18 @@ class MixedLinear:
         if not self._is_finite:
             return None
         some = slice(blocks.start, blocks.stop)
-        out = self._by_column.new_empty(len(blocks), len(rows), self._by_column.shape[1])
+        out = self._by_column.new_empty(len(rows), len(blocks), self._by_column.shape[1])
         for part, own, place in self._layout.pieces(rows):
-            target, start = out[:, place], self._starts[part.base][some]
+            target, start = out[place], self._starts[part.base][some]
             if part.donor is None:
                 target.copy_(start)
                 continue
             if self._is_diagonal:
                 moving = slice(own.start, own.stop)
-                change = self._changes[part][some, moving]
-                torch.addcmul(start, change, self._by_column[moving], out=target)
+                change = self._changes[part][moving, some]
+                torch.addcmul(start, change, self._by_column[moving, None], out=target)
             else:
-                change = self._changes[part][some, :, 0]
+                change = self._changes[part][:, some, 0].T
                 torch.add(start, _group_sums(change, self._owner, self._by_column, own), out=target)
             if not self._is_even:
                 self._redo_largest(target, some, part, own)
@@ -62,12 +63,12 @@ class MixedLinear:
     def _redo_largest(self, target: Tensor, blocks: slice, part: Part, groups: range) -> None:
         """Subtracting a huge or infinite term leaves its round-off behind, so compute in full
         the row that replaces each block's largest term."""
-        points, largest = self._points[blocks], self._terms[blocks, part.base].argmax(1)
+        points, largest = self._points[:, blocks], self._terms[part.base, blocks].argmax(1)
         group = self._owner[largest].clamp(groups.start, groups.stop - 1)
         moves = self._owner == group[:, None]
-        row = torch.where(moves, points[:, part.donor], points[:, part.base])
+        row = torch.where(moves, points[part.donor], points[part.base])
         every_block = torch.arange(len(row), device=row.device)
-        target[every_block, group - groups.start] = functional.linear(row, self._weight, self._bias)
+        target[group - groups.start, every_block] = functional.linear(row, self._weight, self._bias)
 
 
 def _is_even(terms: Tensor) -> bool:
@@ -77,7 +78,7 @@ def _is_even(terms: Tensor) -> bool:
 
 
 def _group_sums(change: Tensor, owner: Tensor, by_column: Tensor, groups: range) -> Tensor:
-    """Σ change[:, j] · by_column[j] over the columns j of each group: `[blocks, groups, width]`."""
+    """Σ change[:, j] · by_column[j] over the columns j of each group: `[groups, blocks, width]`."""
     blocks, columns = change.shape
     ordered, order = owner.sort(stable=True)
     # The columns before and after `groups` fall into one more bag at either end.
@@ -92,4 +93,4 @@ def _group_sums(change: Tensor, owner: Tensor, by_column: Tensor, groups: range)
         mode="sum",
         per_sample_weights=change[:, order].flatten(),
     )
-    return sums.view(blocks, len(edges), -1)[:, 1:-1]
+    return sums.view(blocks, len(edges), -1)[:, 1:-1].transpose(0, 1)
