@@ -7,7 +7,7 @@ from torch.nn import functional
 from torch.testing import assert_close
 
 import torchsa as sa
-from torchsa._engine.shortcut import first_layer, lazy
+from torchsa._engine.shortcut import lazy, mixed_linear
 
 K = 6
 PLAIN = sa.Problem.uniform(K, 0.5, 2)
@@ -151,7 +151,7 @@ def test_weights_that_depend_on_the_call_are_followed(how):
 
 
 def test_small_calls_share_what_is_prepared_for_each_layer(monkeypatch):
-    monkeypatch.setattr(first_layer, "CHUNK_VALUES", 200)
+    monkeypatch.setattr(mixed_linear, "CHUNK_VALUES", 200)
     net = Net(lambda net, x: net.first(x) * (x @ net.first.weight.flip(0).T) + net.first(x.mul_(2)))
     compare(net, taken=True, batch_size=40)
     compare(net, GROUPED, taken=True, batch_size=40, second_order=True)

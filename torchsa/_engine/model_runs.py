@@ -16,7 +16,7 @@ from torchsa._engine.memory import call_values, keep_freed_memory, power_of_two_
 from torchsa._engine.model import Model, eval_mode
 from torchsa._engine.options import RunOptions
 from torchsa._engine.progress import DELAY_SECONDS, Progress
-from torchsa._engine.shortcut.first_layer import FirstLayer, is_wanted
+from torchsa._engine.shortcut.first_layer import is_wanted
 from torchsa._engine.shortcut.trials import ShortcutRuns
 
 SLOW_ROW_SECONDS = 0.001
@@ -130,7 +130,8 @@ class ModelRuns(ShortcutRuns):
     def _evaluate(self, points: Tensor, first_block: int) -> Tensor:
         """The model's output for whole blocks, as if from one call, in as many as it takes."""
         block, every = range(self.design._layout.rows), range(len(points))
-        lazy, total, done = FirstLayer(self.design._layout, points), len(every) * len(block), 0
+        total, done = len(every) * len(block), 0
+        call_lazily = self._lazy_calls(points, is_long=total > self.call_rows)
         y: Tensor | None = None
         while done < total:
             index, row = divmod(done, len(block))
@@ -139,7 +140,7 @@ class ModelRuns(ShortcutRuns):
             count = len(blocks) * len(rows)
             try:
                 value = (
-                    lazy.run(self._model, blocks, rows)
+                    call_lazily(blocks, rows)
                     if self.shortcut
                     else self._call(points[index : blocks.stop], first_block + index, rows)
                 )

@@ -11,31 +11,24 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
-from torchsa._engine.design import CHUNK_VALUES
 from torchsa._engine.model import Model
-from torchsa._engine.shortcut.lazy import (
-    Call,
-    LazyTensor,
+from torchsa._engine.shortcut.chain import Chain, LazyChain
+from torchsa._engine.shortcut.lazy import Call, LazyTensor, copied, replaced
+from torchsa._engine.shortcut.mixed_linear import MixedLinear, plain_rows
+from torchsa._engine.shortcut.operations import (
+    CLAMPS,
+    RESHAPES,
     Operation,
+    is_elementwise,
     is_in_place,
+    is_same_for_all_rows,
     linear_operands,
-    on_meta,
-    replaced,
+    shape_of_rows,
+    takes_all_rows,
 )
-from torchsa._engine.shortcut.mixed_linear import MixedLinear
 from torchsa._sampling.layout import Layout
-
-_CLAMPS = "relu clamp clip clamp_min clamp_max minimum maximum".split()
-_ELEMENTWISE = (
-    _CLAMPS
-    + """
-    add sub mul div truediv true_divide radd rsub rmul rdiv rtruediv iadd isub imul idiv itruediv
-    subtract multiply divide pow rpow ipow neg abs square sqrt rsqrt reciprocal exp expm1 log
-    log1p log2 log10 logit sin cos tanh asinh sigmoid gelu silu softplus
-    to float double type_as contiguous clone detach
-""".split()
-)
 
 
 def is_wanted(
@@ -65,30 +58,26 @@ class FirstLayer:
     def __init__(self, layout: Layout, points: Tensor) -> None:
         self.layout, self.points = layout, points
         self.is_clamped = False  # whether a call has made unequal values of a column equal
-        self._prepared: dict[int, tuple[range, MixedLinear]] = {}
+        self._layers: dict[int, MixedLinear] = {}
 
     def run(self, model: Model, blocks: range, rows: range) -> Any:
         """The model's output for these rows of each block, or None if the shortcut fails it."""
-        call = _Call(self, blocks, rows)
-        output = call.make(model, LazyRows.of(call, None, self.layout.owner(self.points.device)))
-        return output if call.layers and not isinstance(output, LazyRows) else None
+        return _Call(self, blocks, rows).output_of(model)
 
-    def outputs(self, call: "_Call", weight: Tensor, bias: Tensor | None) -> Tensor | None:
-        """A layer's answer to the rows as they are, prepared for several small calls at once."""
-        blocks = call.blocks
-        ready, layer = self._prepared.get(call.layers, (range(0), None))
-        is_ready = blocks.start in ready and blocks.stop <= ready.stop
-        if layer is None or not is_ready or not layer.is_for(weight, bias):
-            calls = CHUNK_VALUES // (len(blocks) * self.layout.matrices * len(weight))
-            ready = range(blocks.start, blocks.start + max(calls, 1) * len(blocks))
-            points, owner = self.points[ready.start : ready.stop], self.layout.owner(weight.device)
-            # Copies, so that `is_for` can tell when the model has changed them.
-            copies = weight.clone(), None if bias is None else bias.clone()
-            layer = MixedLinear(self.layout, points, owner, *copies)
-            self._prepared[call.layers] = ready, layer
-        return layer.outputs(
-            range(blocks.start - ready.start, blocks.stop - ready.start), call.rows
+    def chain(self, model: Model, rows: range) -> Chain | None:
+        """The model's steps, from one call on these rows of every block, if they form a chain."""
+        call = _Call(self, range(len(self.points)), rows, is_chained=True)
+        output = call.output_of(model)
+        return (
+            output.chain if isinstance(output, LazyChain) and output.chain is call.newest else None
         )
+
+    def layer(self, number: int, weight: Tensor, bias: Tensor | None) -> MixedLinear:
+        """A layer on the points as they are. It serves later calls, until its weights change."""
+        if number not in self._layers or not self._layers[number].is_for(weight, bias):
+            owner, copies = self.layout.owner(weight.device), map(copied, (weight, bias))
+            self._layers[number] = MixedLinear(self.layout, self.points, owner, *copies)
+        return self._layers[number]
 
 
 @dataclass
@@ -96,7 +85,13 @@ class _Call(Call):
     batch: FirstLayer
     blocks: range
     rows: range
+    is_chained: bool = False
     layers: int = 0  # that have been answered
+
+    def output_of(self, model: Model) -> Any:
+        owner = self.batch.layout.owner(self.batch.points.device)
+        output = self.make(model, LazyRows.of(self, None, owner))
+        return output if self.layers and not isinstance(output, LazyRows) else None
 
 
 class LazyRows(LazyTensor):
@@ -131,25 +126,20 @@ class LazyRows(LazyTensor):
         x, is_first = lazies[0], bool(args) and args[0] is lazies[0]
         if is_first and (layer := linear_operands(name, args, kwargs)):
             return x._linear(*layer)
-        if name in ("view", "reshape", "flatten") and is_first and len(operands) == 1:
-            same = on_meta(func, args, kwargs)
-            return x if (same.shape, same.dtype) == (x.shape, x.dtype) else None
+        if name in RESHAPES and is_first and len(operands) == 1:
+            return x if shape_of_rows(func, args, kwargs) == x.shape[1:] else None
         if name == "getitem" and is_first:
             return _columns(x, args[1])
-        if name in ("dropout", "batch_norm") and is_first:
-            is_per_column = kwargs.get("training") is False
-        else:
-            # Another tensor must be the same in every row, and lazy ones have the same columns.
-            is_per_column = name in _ELEMENTWISE and all(
-                value._owner is x._owner and value._call is x._call
-                if isinstance(value, LazyRows)
-                else value.shape in ((), (1,), (1, 1), x.shape[1:], (1, *x.shape[1:]))
-                for value in operands
-            )
-            is_per_column &= is_first or (name not in ("to", "type_as") and not is_in_place(func))
-        if not is_per_column:
+        # Another tensor must be the same in every row, and lazy ones have the same columns.
+        is_per_column = is_elementwise(name, kwargs) and all(
+            value._owner is x._owner and value._call is x._call
+            if isinstance(value, LazyRows)
+            else is_same_for_all_rows(value, x) and value.shape[-1:] in ((), (1,), x.shape[1:])
+            for value in operands
+        )
+        if not is_per_column or (not is_first and (name in ("to", "type_as") or is_in_place(func))):
             return None
-        x._call.batch.is_clamped |= name in _CLAMPS
+        x._call.batch.is_clamped |= name in CLAMPS
         mapped = func(*replaced(args, _base_rows), **replaced(kwargs, _base_rows))
         if not isinstance(mapped, Tensor) or not mapped.is_floating_point():
             return None
@@ -160,27 +150,27 @@ class LazyRows(LazyTensor):
         )
 
     def _linear(self, weight: Tensor, bias: Tensor | None) -> Tensor | None:
-        call = self._call
+        call, layout = self._call, self._call.batch.layout
         call.layers += 1
+        if call.is_chained:
+            points, weight, bias = map(copied, (self._points(), weight, bias))
+            chain = Chain(MixedLinear(layout, points, self._owner, weight, bias), call.rows)
+            row = functional.linear(points[0, :1], weight, bias)
+            return LazyChain.of(call, len(self), chain, row)
         if self._own_rows is None and weight.is_cpu:  # elsewhere, comparing weights would stall
-            return call.batch.outputs(call, weight, bias)
-        layer = MixedLinear(call.batch.layout, self._points(), self._owner, weight, bias)
+            return call.batch.layer(call.layers, weight, bias).outputs(call.blocks, call.rows)
+        layer = MixedLinear(layout, self._points(), self._owner, weight, bias)
         return layer.outputs(range(len(call.blocks)), call.rows)
 
     def _plain(self) -> Tensor:
-        call = self._call
-        rows = self._base_rows.new_empty(len(call.rows), len(call.blocks), len(self._owner))
-        call.batch.layout.expand(self._points(), call.rows, rows.transpose(0, 1), self._owner)
-        return rows.flatten(0, 1)
+        return plain_rows(self._call.batch.layout, self._points(), self._call.rows, self._owner)
 
     def _points(self) -> Tensor:
         return self._base_rows.unflatten(0, (len(self._call.blocks), -1))
 
 
 def _columns(x: LazyRows, key: Any) -> LazyRows | None:
-    if not isinstance(key, tuple) or len(key) != 2 or any(isinstance(k, LazyRows) for k in key):
-        return None
-    if not (key[0] is Ellipsis or (isinstance(key[0], slice) and key[0] == slice(None))):
+    if not takes_all_rows(key) or isinstance(key[1], LazyTensor):
         return None
     owner = x._owner[key[1]]
     return LazyRows.of(x._call, x._base_rows[:, key[1]], owner) if owner.ndim == 1 else None

@@ -11,20 +11,19 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchsa._engine.model import Model
-from torchsa._engine.shortcut.lazy import (
-    Call,
-    LazyTensor,
+from torchsa._engine.shortcut.lazy import Call, LazyTensor
+from torchsa._engine.shortcut.operations import (
+    RESHAPES,
     Operation,
     is_in_place,
     is_plain,
     linear_operands,
     name_of,
-    on_meta,
+    plain_last,
+    shape_of_rows,
 )
 
-_RESHAPES = (
-    "view reshape flatten unflatten squeeze unsqueeze contiguous detach float double".split()
-)
+_VIEWS = [*RESHAPES, "contiguous", "detach", "float", "double"]
 _OFFSETS, _SCALES = "add radd sub".split(), "mul rmul div truediv".split()
 
 
@@ -84,16 +83,14 @@ class LazyOutputs(LazyTensor):
 
     @staticmethod
     def _answer(name: str, func: Operation, args: tuple[Any, ...], kwargs: Any) -> Tensor | None:
-        if name in ("add", "mul") and len(args) == 2 and is_plain(args[0]):
-            args = args[::-1]
+        args = plain_last(name, args)
         if not args or not isinstance(y := args[0], LazyOutputs) or is_in_place(func):
             return None
         hidden, weight, bias = y._factored
-        if name in _RESHAPES:
-            view = on_meta(func, args, kwargs)
-            if view.ndim < 2 or (len(view), view.dtype) != (len(y), y.dtype):
+        if name in _VIEWS:
+            if not (shape := shape_of_rows(func, args, kwargs)):
                 return None
-            weight, bias = (part.reshape(-1, *view.shape[1:]) for part in (weight, bias))
+            weight, bias = (part.reshape(-1, *shape) for part in (weight, bias))
         elif name in _OFFSETS + _SCALES and len(args) == 2 and not kwargs:
             if not (is_plain(args[1]) or isinstance(args[1], int | float)):
                 return None

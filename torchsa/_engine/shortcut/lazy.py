@@ -1,14 +1,13 @@
 """A tensor that stands in for another, and gives up the model's call on a use it cannot answer."""
 
 from collections.abc import Callable
-from typing import Any, Self, TypeGuard
+from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsa._engine.memory import CPU_CALL_VALUES
-
-Operation = Callable[..., Any]
+from torchsa._engine.shortcut.operations import Operation, name_of
 
 _METADATA = """
     shape dtype device ndim dim size len numel layout is_cuda is_cpu is_meta is_nested is_sparse
@@ -24,6 +23,7 @@ class Call:
     """One call of the model, with lazy tensors in it."""
 
     escaped = ended = False
+    newest: object = None  # the chain that may go on
 
     def make(self, model: Operation, x: Tensor) -> Any:
         """The model's output, or None if one of this call's tensors was needed in full."""
@@ -82,32 +82,6 @@ class LazyTensor(Tensor):
         return func(*replaced(args, _escape), **replaced(kwargs or {}, _escape))
 
 
-def linear_operands(
-    name: str, args: tuple[Any, ...], kwargs: Any
-) -> tuple[Tensor, Tensor | None] | None:
-    """The weight `[out, in]` and bias, if a full-precision linear layer acts on `args[0]`."""
-    if name not in ("linear", "matmul", "mm") or not args or kwargs.keys() - {"weight", "bias"}:
-        return None
-    given = dict(zip(("weight", "bias"), args[1:], strict=False)) | kwargs
-    weight, bias, kind = given.get("weight"), given.get("bias"), args[0].device.type
-    if not is_plain(weight) or weight.ndim != 2 or weight.dtype.itemsize < 4:
-        return None
-    is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-    if is_cast or not (bias is None or is_plain(bias)):
-        return None
-    return weight if name == "linear" else weight.T, bias
-
-
-def is_plain(value: Any) -> TypeGuard[Tensor]:
-    return type(value) in (Tensor, nn.Parameter) and value.layout == torch.strided
-
-
-def on_meta(func: Operation, args: tuple[Any, ...], kwargs: Any) -> Tensor:
-    """A tensor with the shape and dtype of a view of `args[0]`."""
-    x = torch.empty(args[0].shape, dtype=args[0].dtype, device="meta")
-    return func(x, *args[1:], **kwargs)
-
-
 def replaced(value: Any, replace: Callable[[Any], Tensor]) -> Any:
     """`value`, with each lazy tensor in it replaced."""
     if type(value) in (list, tuple):
@@ -115,19 +89,6 @@ def replaced(value: Any, replace: Callable[[Any], Tensor]) -> Any:
     if type(value) is dict:
         return {key: replaced(item, replace) for key, item in value.items()}
     return replace(value) if isinstance(value, LazyTensor) else value
-
-
-def name_of(func: Operation) -> str:
-    """One name for an operation's function, method, operator, in-place and ATen forms."""
-    name = getattr(func, "__name__", "")
-    if name == "__get__":
-        name = getattr(getattr(func, "__self__", None), "__name__", "")
-    return name.partition(".")[0].strip("_")
-
-
-def is_in_place(func: Operation) -> bool:
-    name = getattr(func, "__name__", "").partition(".")[0]
-    return name.startswith("__i") or (name.endswith("_") and not name.endswith("__"))
 
 
 def _settled(x: LazyTensor) -> Tensor:
@@ -144,3 +105,8 @@ def _escape(x: LazyTensor) -> Tensor:
     if x._made is None:
         x._made = x._plain()
     return x._made
+
+
+def copied(operand: Any) -> Any:
+    """An operand to keep: a tensor is copied, since the model may yet overwrite it."""
+    return operand.detach().clone() if isinstance(operand, Tensor) else operand

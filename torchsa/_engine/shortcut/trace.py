@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchsa._engine.shortcut.lazy import Operation, name_of
+from torchsa._engine.shortcut.operations import Operation, name_of
 
 # Besides those that turn floats into integers or booleans, as comparisons do.
 _STEPS = """

@@ -1,8 +1,8 @@
-"""Whether each end of the shortcut serves a model, found by trying it on a few rows."""
+"""Whether each part of the shortcut serves a model, found by trying it on a few rows."""
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ HIDDEN_CALL_VALUES = 2 * CPU_CALL_VALUES  # each call pays once for the layer's 
 
 
 class ShortcutRuns(WitnessedRuns):
-    """Runs that may skip the first layer, and then the last one too."""
+    """Runs that may skip the first layer, and then take over the rest or skip the last too."""
 
     _traced_widths: frozenset[int] = frozenset()  # but for the inputs' and the outputs'
 
@@ -54,6 +54,27 @@ class ShortcutRuns(WitnessedRuns):
         """The most values per row between the model's layers, as far as is known."""
         k = len(self.design.problem)
         return max(activation_width(self._module, k), *self._traced_widths, 1)
+
+    @cached_property
+    def _is_chain(self) -> bool:
+        """Whether the engine can take the model's steps itself, a cache's worth at a time."""
+        if self._input_device.type != "cpu" or self._batch_size is not None:
+            return False
+        points = self.make_points(0, len(self.witness))
+        with suppress(Exception):  # as for the first layer
+            chain = FirstLayer(self.design._layout, points).chain(self._model, range(1))
+            y = chain.outputs(range(len(points)), range(1)) if chain else None
+            return y is not None and not self._differs(self._checked(y, len(points)), self.witness)
+        return False
+
+    def _lazy_calls(self, points: Tensor, is_long: bool) -> Callable[[range, range], object]:
+        """From some rows of some of these blocks to the model's output, or None if it fails."""
+        first = FirstLayer(self.design._layout, points)
+        if is_long and self.shortcut and self._is_chain:
+            if chain := first.chain(self._model, range(self.design._layout.rows)):
+                return chain.outputs
+            self._is_chain = False
+        return partial(first.run, self._model)
 
     @cached_property
     def _hidden_width(self) -> int:
