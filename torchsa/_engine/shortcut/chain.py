@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsa._engine.design import CHUNK_VALUES
 from torchsa._engine.memory import CPU_CALL_VALUES
 from torchsa._engine.shortcut.lazy import Call, LazyTensor, copied
 from torchsa._engine.shortcut.mixed_linear import MixedLinear
@@ -153,4 +154,4 @@ def _step(name: str, func: Operation, args: tuple[Any, ...], kwargs: Any) -> Ste
 
 def _is_small(operand: Tensor) -> bool:
     """Whether a copy costs little. Layers too large for that gain nothing from the cache."""
-    return is_plain(operand) and operand.numel() <= CPU_CALL_VALUES
+    return is_plain(operand) and operand.numel() <= CHUNK_VALUES

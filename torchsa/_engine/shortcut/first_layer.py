@@ -67,10 +67,8 @@ class FirstLayer:
     def chain(self, model: Model, rows: range) -> Chain | None:
         """The model's steps, from one call on these rows of every block, if they form a chain."""
         call = _Call(self, range(len(self.points)), rows, is_chained=True)
-        output = call.output_of(model)
-        return (
-            output.chain if isinstance(output, LazyChain) and output.chain is call.newest else None
-        )
+        y = call.output_of(model)
+        return y.chain if isinstance(y, LazyChain) and y.chain is call.newest else None
 
     def layer(self, number: int, weight: Tensor, bias: Tensor | None) -> MixedLinear:
         """A layer on the points as they are. It serves later calls, until its weights change."""
