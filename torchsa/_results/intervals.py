@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import torch
@@ -70,7 +71,14 @@ class Segments:
         self.degrees_of_freedom = float(self._filled - 1)
         if not replicated:  # the bootstrap's own noise costs a few
             self.degrees_of_freedom = 1 / (1 / self.degrees_of_freedom + 1 / (RESAMPLES - 1))
-        self.means = _WeightedMeans(self._sums, counts.new_full((1, len(counts)), 1 / self.count))
+        # Starting a small operation takes longer than doing it, so the draws go along with the
+        # estimate, which is the first row. Not with gradients, which an empty draw would spoil.
+        self._is_small = len(counts) <= RESAMPLES and _are_few(list(sums.values()))
+        if self._is_small:
+            self.means = _WeightedMeans(self._sums, self._weights()).all_at_once()
+        else:
+            evenly = counts.new_full((1, len(counts)), 1 / self.count)
+            self.means = _WeightedMeans(self._sums, evenly)
 
     def detach(self, outputs: Tensor) -> None:
         """Let no gradient through the masked outputs, where it would be NaN."""
@@ -85,32 +93,54 @@ class Segments:
         per_output: bool = True,
         skewed: bool = False,
     ) -> Quantity:
-        value = statistic(self.means)[0]
-        error = functools.partial(self._std_error, statistic, value.detach())
+        values = statistic(self.means)
+        value = values[0]
+        if self._is_small:
+            error = functools.partial(self._error_among, values[1:], value)
+        else:
+            error = functools.partial(self._error_of, statistic, value.detach())
         return Quantity(value, error, axes, per_output, skewed)
+
+    def _weights(self) -> Tensor:
+        return torch.from_numpy(_weights(self._counts, self._replicated)).to(self._device)
 
     @functools.cached_property
     def _draws(self) -> "_WeightedMeans":
-        weights = torch.from_numpy(_draw_weights(self._counts, self._replicated))
-        return _WeightedMeans(self._sums, weights.to(self._device))
+        return _WeightedMeans(self._sums, self._weights()[1:])
+
+    def _error_among(self, draws: Tensor, value: Tensor) -> Tensor:
+        return self._error(draws.std(0), len(draws), value)
 
     @torch.no_grad()
-    def _std_error(self, statistic: Statistic, value: Tensor) -> Tensor:
+    def _error_of(self, statistic: Statistic, value: Tensor) -> Tensor:
         values_per_draw = max((mean.numel() for mean in self.means.values()), default=1)
         draws, step = self._draws, max(DRAW_VALUES // values_per_draw, 4)
-        count, jackknife = draws.weights.shape[0], 1 - 1 / self._filled
-        if count * values_per_draw <= FEW_VALUES:  # one step, but slow for each value
-            spread = statistic(draws).var(0).mul_(count - 1)
-        else:
-            total, squares = value.new_zeros(2, *value.shape)
-            for means in [draws] if step >= count else draws.split(step):
-                deviation = statistic(means) - value
-                total += deviation.sum(0)
-                squares += deviation.square_().sum(0)
-            spread = (squares - total.square() / count).clamp_min(0)
-        error = (spread * (jackknife if self._replicated else 1 / (jackknife * (count - 1)))).sqrt()
+        count, (total, squares) = len(draws.weights), value.new_zeros(2, *value.shape)
+        for means in [draws] if step >= count else draws.split(step):
+            deviation = statistic(means) - value
+            total += deviation.sum(0)
+            squares += deviation.square_().sum(0)
+        variance = (squares - total.square() / count).clamp_min(0) / (count - 1)
+        return self._error(variance.sqrt(), count, value)
+
+    def _error(self, deviation: Tensor, draws: int, value: Tensor) -> Tensor:
+        """The standard error, from the standard deviation of the draws."""
+        jackknife = 1 - 1 / self._filled
+        error = deviation * math.sqrt(
+            jackknife * (draws - 1) if self._replicated else 1 / jackknife
+        )
         # A draw without variance has no indices: the few blocks that vary say nothing reliable.
         return error.nan_to_num_(math.inf, math.inf).masked_fill_(value.isnan(), math.nan)
+
+
+def _are_few(terms: list[Tensor]) -> bool:
+    return all(
+        term.ndim == 3
+        and term.shape[2] == terms[0].shape[2]
+        and term.numel() <= FEW_VALUES
+        and not term.requires_grad
+        for term in terms
+    )
 
 
 class _WeightedMeans(dict[str, Tensor]):
@@ -118,13 +148,14 @@ class _WeightedMeans(dict[str, Tensor]):
 
     def __init__(self, sums: Mapping[str, Tensor], weights: Tensor) -> None:
         self._sums, self.weights = sums, weights
-        terms = list(sums.values())
-        is_small = all(term.ndim == 3 and term.numel() <= FEW_VALUES for term in terms)
-        if is_small and len({term.shape[2] for term in terms}) == 1:
-            # One product for all, since starting each would take longer than doing it.
-            sizes = [term.shape[1] for term in terms]
-            parts = self._mean(torch.cat(terms, 1)).split_with_sizes(sizes, 1)
-            self.update(zip(sums, parts, strict=True))
+
+    def all_at_once(self) -> Self:
+        """Make the means of all terms `[segments, rows, outputs]` in one product."""
+        terms = list(self._sums.values())
+        sizes = [term.shape[1] for term in terms]
+        parts = self._mean(torch.cat(terms, 1)).split_with_sizes(sizes, 1)
+        self.update(zip(self._sums, parts, strict=True))
+        return self
 
     def split(self, draws: int) -> Iterator["_WeightedMeans"]:
         return (_WeightedMeans(self._sums, part) for part in self.weights.split(draws))
@@ -138,8 +169,11 @@ class _WeightedMeans(dict[str, Tensor]):
 
 
 @functools.lru_cache(maxsize=8)
-def _draw_weights(counts: tuple[float, ...], replicated: bool) -> np.ndarray:
-    """Each segment's weight in each draw's means. The draws are fixed, so that intervals repeat."""
+def _weights(counts: tuple[float, ...], replicated: bool) -> np.ndarray:
+    """Each segment's weight in the estimate, and then in each draw.
+
+    The draws are fixed, so that intervals repeat.
+    """
     filled = np.flatnonzero(counts)
     if replicated:
         times_drawn = 1 - np.eye(len(filled))
@@ -148,8 +182,8 @@ def _draw_weights(counts: tuple[float, ...], replicated: bool) -> np.ndarray:
             len(filled)
         )
         times_drawn = (picks[:, :, None] == np.arange(len(filled))).sum(1)
-    weights = np.zeros((len(times_drawn), len(counts)))
-    weights[:, filled] = times_drawn
+    weights = np.zeros((1 + len(times_drawn), len(counts)))
+    weights[0], weights[1:, filled] = 1, times_drawn
     return weights / (weights * counts).sum(1, keepdims=True)
 
 
