@@ -8,7 +8,17 @@ import torch
 import torchsa as sa
 from benchmarks.report import print_table
 
-SEEDS = range(1000, 1200)  # none that the choice was tuned on
+SEEDS = range(1000, 1400)  # none that the choice was tuned on
+FUNCTIONS = {
+    "Ishigami": sa.functions.ishigami(),
+    "G": sa.functions.g(),
+    "K": sa.functions.k(),
+    "B": sa.functions.b(),
+    # These had no part in the search.
+    "Borehole": sa.functions.borehole(),
+    "G, factors reversed": sa.functions.g((99, 99, 99, 99, 9, 4.5, 1, 0)),
+    "G, 14 equal factors": sa.functions.g((3,) * 14),
+}
 RANGES = {"n = 2^7..2^13": range(7, 14), "n = 2^14..2^16": range(14, 17)}
 POINTS: dict[str, dict[str, Any]] = {
     "Default pairing": {},
@@ -33,14 +43,13 @@ def errors(f: sa.functions.Function, pairing: bool) -> dict[int, np.ndarray]:
 
 def few_factors() -> None:
     rows = []
-    for name in ("ishigami", "g", "k", "b"):
-        f = getattr(sa.functions, name)()
+    for name, f in FUNCTIONS.items():
         paired, split = errors(f, True), errors(f, False)
         ratios = [
             np.exp(np.mean([np.log(paired[m] / split[m]) for m in part], 0))
             for part in RANGES.values()
         ]
-        rows.append([name.title(), *(f"{ratio:.2f}" for ratio in np.concatenate(ratios))])
+        rows.append([name, *(f"{ratio:.2f}" for ratio in np.concatenate(ratios))])
     print_table(
         ["Function", *(f"{index}, {part}" for part in RANGES for index in ("First", "Total"))], rows
     )

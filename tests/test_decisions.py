@@ -140,6 +140,7 @@ def test_estimated_dimension_bounds_hold_for_g(a):
         for share in 0.5, 0.9, 0.99:
             assert_bounds_hold(result.effective_dimension(share), exact_dimensions(anova, 6, share))
     mean = sum(len(u) * index for u, index in anova.items())
+    result = sa.sobol(f, f.problem, 2**16, seed=0)
     assert result.effective_dimension().mean == pytest.approx(mean, rel=0.05)
 
 

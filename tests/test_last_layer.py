@@ -159,7 +159,7 @@ def test_a_factor_that_an_output_ignores_has_no_total():
 
 @pytest.mark.filterwarnings("ignore:Dropped")
 def test_failed_runs_are_found():
-    net = Net(lambda net, h: net.last(h + 0 * (h[:, :1] + 0.75).log()))
+    net = Net(lambda net, h: net.last(h + 0 * (h[:, :1] + 0.77).log()))
     with pytest.raises(ValueError, match="NaN or infinite"):
         study(net)
     assert compare(net, True, on_invalid="drop", batch_size=100)[0].dropped

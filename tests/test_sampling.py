@@ -7,8 +7,10 @@ from scipy import stats
 from torch.quasirandom import SobolEngine
 
 import torchsa as sa
+from torchsa._sampling.pairing import paired_dimensions
 from torchsa._sampling.random import LatinHypercubePoints, MonteCarloPoints, permuted
-from torchsa._sampling.sobol import SobolPoints, engine_seed, engine_state
+from torchsa._sampling.scramble import scrambled
+from torchsa._sampling.sobol import SobolPoints, engine_seed, plain_directions
 
 CPU = torch.device("cpu")
 quick = settings(max_examples=40, deadline=None, derandomize=True)
@@ -17,20 +19,20 @@ quick = settings(max_examples=40, deadline=None, derandomize=True)
 @quick
 @given(start=st.integers(1, 2**17), count=st.integers(1, 300), seed=st.integers(0, 2**64 - 1))
 def test_any_range_of_points_is_the_engines(start, count, seed):
-    engine = SobolEngine(6, scramble=True, seed=engine_seed(seed, 0, 0)).fast_forward(start)
+    engine = SobolEngine(6, scramble=True, seed=engine_seed(seed, 0)).fast_forward(start)
     ours = SobolPoints(3, 2, seed, pairing=False).draw(start, start + count, CPU)
     assert torch.equal(ours.flatten(1) - 2.0**-31, engine.draw(count, dtype=torch.float64))
 
 
 def test_many_dimensions_are_scrambled_as_the_engine_does():
-    engine = SobolEngine(700, scramble=True, seed=engine_seed(3, 0, 0))
-    directions, shift = engine_state(700, 3)
+    engine = SobolEngine(700, scramble=True, seed=3)
+    directions, shift = scrambled(plain_directions(700), 3)
     np.testing.assert_array_equal(directions, engine.sobolstate)
     np.testing.assert_array_equal(shift, engine.shift)
 
 
 def test_the_last_points_are_the_engines():
-    engine = SobolEngine(1, scramble=True, seed=engine_seed(0, 0, 0)).fast_forward(2**26 - 3)
+    engine = SobolEngine(1, scramble=True, seed=engine_seed(0, 0)).fast_forward(2**26 - 3)
     ours = SobolPoints(1, 1, 0).draw(2**26 - 3, 2**26 + 3, CPU)
     assert torch.equal(ours.flatten(1) - 2.0**-31, engine.draw(6, dtype=torch.float64))
 
@@ -82,6 +84,14 @@ def test_random_columns_are_uniform_and_uncorrelated(points):
     assert stats.kstest(correlations * 3000**0.5, "norm").pvalue > 0.001
 
 
+@quick
+@given(k=st.integers(1, 150), matrices=st.integers(2, 17))
+def test_pairing_gives_each_column_a_dimension_of_its_own(k, matrices):
+    dimensions = paired_dimensions(plain_directions, k, matrices)
+    assert dimensions.shape == (matrices, k)
+    assert len(set(dimensions.ravel())) == matrices * k
+
+
 @pytest.mark.parametrize(("pairing", "worst"), [(True, (0, 0.08)), (False, (0.7, 0.8))])
 def test_pairing_keeps_the_totals_of_a_long_sum_level(pairing, worst):
     summing = torch.nn.Linear(1000, 1)
@@ -103,6 +113,21 @@ def test_pairing_lowers_the_error_with_few_factors(f):
     assert error(True) < 0.8 * error(False)
 
 
+@pytest.mark.parametrize("k", [4, 8, 12])
+def test_pairing_costs_a_short_sum_nothing(k):
+    f = sa.functions.linear([1] * k, sa.Problem({f"x{i}": sa.Normal(0, 1) for i in range(k)}))
+
+    def log_error(pairing):
+        results = [
+            sa.sobol(f, f.problem, 2**bits, seed=100 * bits + seed, pairing=pairing)
+            for bits in range(7, 13)
+            for seed in range(8)
+        ]
+        return np.log([(each.first_order - f.first_order).abs().sum() for each in results]).mean()
+
+    assert np.exp(log_error(True) - log_error(False)) < 1.4
+
+
 def test_dimensions_past_the_engines_limit_are_balanced_and_said_to_be_copies():
     with pytest.warns(UserWarning, match="21,201"):
         points = SobolPoints(11_000, 2, 0, scramble=False, pairing=False)
@@ -113,13 +138,13 @@ def test_dimensions_past_the_engines_limit_are_balanced_and_said_to_be_copies():
 
 
 PINNED = [
-    (3, {}, 194922893),
-    (20, {}, 1246006340),
-    (1000, {}, 63944699419),
-    (11000, {}, 703861409091),
+    (3, {}, 193804242),
+    (20, {}, 1308790887),
+    (1000, {}, 63887526348),
+    (11000, {}, 704270263209),
     (3, {"pairing": False}, 205552119),
-    (3, {"replicates": 4}, 194354782),
-    (12, {"estimator": "owen"}, 1154402768),
+    (3, {"replicates": 4}, 190399826),
+    (12, {"estimator": "owen"}, 1151418817),
     (3, {"sampler": "monte_carlo"}, 192900193),
     (3, {"sampler": "latin_hypercube"}, 196476207),
 ]

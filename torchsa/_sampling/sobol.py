@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from torchsa._checks import warn
-from torchsa._sampling.pairing import WINDOW, paired_dimensions
+from torchsa._sampling.pairing import paired_dimensions
 from torchsa._sampling.scramble import BITS, scrambled
 from torchsa._sampling.seeds import bit_stream
 
@@ -39,13 +39,13 @@ class SobolPoints:
         self._shape = (matrices, k)
         self._replicates = replicates
         self._scrambled = scramble
-        dimensions = _paired(k, matrices) if pairing else np.arange(matrices * k)
+        plain = _column_directions(k, matrices, pairing)
+        unscrambled = plain, np.zeros(len(plain), dtype=np.int32)
         states = [
-            engine_state(int(dimensions.max()) + 1, seed if scramble else None, replicate)
+            scrambled(plain, engine_seed(seed, replicate)) if scramble else unscrambled
             for replicate in range(replicates)
         ]
-        directions = np.concatenate([numbers[dimensions] for numbers, _ in states]).T
-        shift = np.concatenate([shift[dimensions] for _, shift in states])
+        directions, shift = (np.concatenate(parts).T for parts in zip(*states, strict=True))
         # Bit j of an index flips bits j and j - 1 of its Gray code.
         steps = directions.copy(order="C")
         steps[1:] ^= directions[:-1]
@@ -103,27 +103,25 @@ def _double(xor: Callable[..., Any], run: Any, steps: Any, bits: range) -> None:
         xor(run[: half.shape[0]], steps[bit], out=half)
 
 
-def engine_state(count: int, seed: int | None, replicate: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Direction numbers `[count, BITS]` and shifts `[count]`; unscrambled without a seed."""
-    directions, shifts = [], []
-    for copy, first in enumerate(range(0, count, MAX_DIMENSIONS)):
-        numbers = _plain_directions(min(count - first, MAX_DIMENSIONS))
-        shift = np.zeros(len(numbers), dtype=np.int32)
-        if seed is not None:
-            numbers, shift = scrambled(numbers, engine_seed(seed, replicate, copy))
-        directions.append(_reordered(numbers, copy) if copy else numbers)
-        shifts.append(shift)
-    return np.concatenate(directions), np.concatenate(shifts)
-
-
-def engine_seed(seed: int, replicate: int, copy: int) -> int:
+def engine_seed(seed: int, replicate: int) -> int:
     """A seed for torch's generator, which reads only 32 bits."""
-    return int(bit_stream(seed, replicate, copy).random_raw()) >> 32
+    return int(bit_stream(seed, replicate, 0).random_raw()) >> 32
 
 
-@functools.lru_cache(maxsize=4)
-def _plain_directions(count: int) -> np.ndarray:
-    return SobolEngine(count).sobolstate.numpy().astype(np.int32)
+@functools.lru_cache(maxsize=8)
+def _column_directions(k: int, matrices: int, pairing: bool) -> np.ndarray:
+    """Unscrambled direction numbers `[matrices * k, BITS]`."""
+    if not pairing:
+        return plain_directions(matrices * k)
+    dimensions = paired_dimensions(plain_directions, k, matrices).ravel()
+    return plain_directions(int(dimensions.max()) + 1)[dimensions]
+
+
+def plain_directions(count: int) -> np.ndarray:
+    """The first dimensions' direction numbers. Past the engine's last, they are copies."""
+    own = SobolEngine(min(count, MAX_DIMENSIONS)).sobolstate.numpy().astype(np.int32)
+    copies = (_reordered(own, copy) for copy in range(1, -(-count // MAX_DIMENSIONS)))
+    return np.concatenate([own, *copies])[:count]
 
 
 def _reordered(directions: np.ndarray, copy: int) -> np.ndarray:
@@ -134,9 +132,3 @@ def _reordered(directions: np.ndarray, copy: int) -> np.ndarray:
             if mask >> lower & 1:
                 mixed[:, bit] ^= directions[:, lower]
     return mixed
-
-
-@functools.lru_cache(maxsize=16)
-def _paired(k: int, matrices: int) -> np.ndarray:
-    directions, _ = engine_state(matrices * k + WINDOW, None)
-    return paired_dimensions(directions, k, matrices).ravel()
