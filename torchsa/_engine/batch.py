@@ -12,6 +12,8 @@ from torch import Tensor
 # block of zeros adds nothing to any.
 Reducer = Callable[[Tensor], dict[str, Tensor]]
 
+FEW_OUTPUTS = 16
+
 
 @dataclass
 class Batch:
@@ -42,8 +44,17 @@ class Batch:
         self, reducer: Reducer, y: Tensor, shift: Tensor, scale: Tensor
     ) -> dict[str, Tensor]:
         """The sums for some blocks of `y`, with the outputs as (y - shift) / scale."""
-        inverse = scale.reciprocal()
-        return reducer(torch.addcmul((-shift * inverse).to(y.dtype), y, inverse.to(y.dtype)))
+        z, inverse = widened(y), scale.reciprocal()
+        offset, out = (-shift * inverse).to(z.dtype), None if z is y or z.requires_grad else z
+        return reducer(torch.addcmul(offset, z, inverse.to(z.dtype), out=out))
+
+
+def widened(y: Tensor) -> Tensor:
+    """Outputs `[..., outputs]` in the dtype to work in.
+
+    With many outputs the products are the cost, and shifted float32 loses next to nothing.
+    """
+    return y.double() if y.shape[-1] <= FEW_OUTPUTS else y
 
 
 def by_block(y: Tensor, rows: int) -> Tensor:

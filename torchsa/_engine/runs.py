@@ -16,7 +16,6 @@ from torchsa._engine.options import OnInvalid, float64_device
 from torchsa._engine.outputs import is_residue, relative_precision, stored_outputs
 
 WITNESS_BLOCKS, MOST_WITNESS_BLOCKS = 8, 4096
-FEW_OUTPUTS = 16
 
 
 class Runs(ABC):
@@ -117,9 +116,8 @@ class Runs(ABC):
         self.shift = sample.where(sample.isfinite(), math.nan).nanmedian(0).values.nan_to_num(0)
         self.precision = relative_precision(witness.detach().to(self.device), input_dtype)
         self._unit = (is_residue(self.witness, self.precision) | self.log).double()
-        # With many outputs the products are the cost, and shifted float32 loses nothing.
         is_narrow = witness.is_floating_point() and witness.dtype != torch.float64
-        if is_narrow and self.outputs > FEW_OUTPUTS and not self.log:
+        if is_narrow and not self.log:
             self.dtype = torch.float32
 
     def round_off(self, size: Tensor) -> Tensor:

@@ -66,11 +66,13 @@ class Layout:
 
         `owner` gives the columns' groups where the columns are not the factors themselves.
         """
-        pieces = list(self.pieces(rows))
-        matrices = points.transpose(0, 1).contiguous().unsqueeze(2).unbind()
+        pieces, matrices = list(self.pieces(rows)), points.unsqueeze(2).unbind(1)
         for matrix, neighbours in itertools.groupby(pieces, lambda piece: piece[0].base):
             places = [place for _, _, place in neighbours]
-            out[:, places[0].start : places[-1].stop] = matrices[matrix]
+            start, stop = places[0].start, places[-1].stop
+            copy = out.narrow(1, start, 1).copy_(matrices[matrix])
+            if stop > start + 1:  # faster than from the points, whose rows lie apart
+                out.narrow(1, start + 1, stop - start - 1).copy_(copy)
         for part, own, place in pieces:
             if part.donor is None:
                 continue

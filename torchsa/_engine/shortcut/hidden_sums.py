@@ -80,7 +80,7 @@ class HiddenBatch(Batch):
         for some in doubtful.split(step) if len(doubtful) else ():
             outputs = y @ self._weight[:, some] + self._bias[some]
             for name, term in super().reduce(reducer, outputs, shift[some], scale[some]).items():
-                terms[name][..., some] = term
+                terms[name][..., some] = term.to(y.dtype)
         return terms
 
 

@@ -9,6 +9,7 @@ from scipy.special import kolmogi, kolmogorov
 from torch import Tensor
 
 from torchsa._checks import listing, require_fits, warn
+from torchsa._engine.batch import widened
 from torchsa._engine.model import Model
 from torchsa._engine.model_runs import ModelRuns
 from torchsa._engine.options import RunOptions
@@ -123,7 +124,7 @@ def _histograms(
     edges = edges.T[design.columns].double().contiguous()
     counts = edges.new_zeros(2, shape.numel(), *edges.shape)
     for batch in runs.batches():
-        y = batch.y.view(-1, *runs.output_shape)
+        y = widened(batch.y).view(-1, *runs.output_shape)
         inside = _inside(region, y).reshape(len(y), -1)
         if batch.start == 0 and not y.is_meta:
             _check_row_by_row(region, y, inside)

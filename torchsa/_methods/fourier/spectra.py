@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsa._checks import require_fits
-from torchsa._engine.batch import scale_above
+from torchsa._engine.batch import scale_above, widened
 from torchsa._engine.runs import Runs
 
 CPU_VALUES, DEVICE_VALUES = 2**20, 2**26
@@ -38,7 +38,7 @@ def whole_curves(runs: Runs) -> Iterator[tuple[Tensor, Tensor, np.ndarray]]:
     kept: list[np.ndarray] = []
     peak, rows = runs.shift.abs(), 0
     for batch in runs.batches():
-        held.append(batch.y[:, 0].T.clone(memory_format=torch.contiguous_format))
+        held.append(widened(batch.y[:, 0]).T.clone(memory_format=torch.contiguous_format))
         if runs.on_invalid == "drop" and batch.valid is not None and not batch.valid.is_meta:
             kept.append(batch.valid.cpu().numpy())
         else:
