@@ -97,6 +97,9 @@ OTHERS = {
     "widened": lambda net, h: net.last(h.relu()) * net.spread.double(),
     "an operand for each row": lambda net, h: h.relu() + torch.ones(len(h), 1),
     "added to a plain tensor": lambda net, h: torch.ones(len(h), WIDTH).add_(h.relu()),
+    "a scaled term that the trial rows lack": lambda net, h: torch.add(
+        torch.zeros(1), net.single(h).neg().sub(0.04).relu(), alpha=5
+    ),
     "layers on a field": lambda net, h: net.last(h.relu().unsqueeze(1)),
     "through a view": through_a_view,
     "after a view": after_a_view,

@@ -108,7 +108,7 @@ class LazyChain(LazyTensor):
 
     @staticmethod
     def _answer(name: str, func: Operation, args: tuple[Any, ...], kwargs: Any) -> Tensor | None:
-        args = args if is_in_place(func) else plain_last(name, args)
+        args = args if is_in_place(func) else plain_last(name, args, kwargs)
         if not args or not isinstance(x := args[0], LazyChain) or x.chain is not x._call.newest:
             return None
         if (step := _step(name, func, args, kwargs)) is None:

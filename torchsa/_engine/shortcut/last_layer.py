@@ -83,7 +83,7 @@ class LazyOutputs(LazyTensor):
 
     @staticmethod
     def _answer(name: str, func: Operation, args: tuple[Any, ...], kwargs: Any) -> Tensor | None:
-        args = plain_last(name, args)
+        args = plain_last(name, args, kwargs)
         if not args or not isinstance(y := args[0], LazyOutputs) or is_in_place(func):
             return None
         hidden, weight, bias = y._factored

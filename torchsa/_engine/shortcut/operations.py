@@ -58,9 +58,10 @@ def takes_all_rows(key: Any) -> bool:
     return key[0] is Ellipsis or (isinstance(key[0], slice) and key[0] == slice(None))
 
 
-def plain_last(name: str, args: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The operands of a sum or a product, swapped if the first is a plain tensor."""
-    return args[::-1] if name in ("add", "mul") and len(args) == 2 and is_plain(args[0]) else args
+def plain_last(name: str, args: tuple[Any, ...], kwargs: Any) -> tuple[Any, ...]:
+    """The operands, swapped if the first is a plain tensor and their order does not matter."""
+    commutes = name in ("add", "mul") and len(args) == 2 and not kwargs  # alpha scales only one
+    return args[::-1] if commutes and is_plain(args[0]) else args
 
 
 def shape_of_rows(func: Operation, args: tuple[Any, ...], kwargs: Any) -> torch.Size | None:
