@@ -5,10 +5,12 @@ It needs a C++ compiler, which torchsa itself does not.
 
 import os
 import tempfile
-from functools import partial
+from collections.abc import Callable
+from functools import partial, partialmethod
 from unittest.mock import patch
 
 import torch
+from torch import Tensor
 
 from benchmarks import contenders
 from benchmarks.harness import seconds
@@ -16,7 +18,19 @@ from benchmarks.peers import TARGETS
 from benchmarks.report import print_table
 from benchmarks.workloads import Workload
 from torchsa._methods.sobol.reduce import BlockReducer
-from torchsa._sampling.layout import Layout
+from torchsa._sampling.layout import Fill, Layout
+
+
+@torch.compile
+def select(from_b: Tensor, out: Tensor, points: Tensor) -> None:
+    out.copy_(torch.where(from_b, points[:, 1:], points[:, :1]))
+
+
+def fused_filler(layout: Layout, filler: Callable[..., Fill], rows: range, out: Tensor) -> Fill:
+    """One pass that takes each value from A or B. The engine's own filler tells which."""
+    from_b = torch.empty(1, *out.shape[1:], dtype=torch.bool)
+    filler(layout, rows, from_b)(torch.tensor([[[False], [True]]]))
+    return partial(select, from_b, out)
 
 
 def variants(work: Workload) -> dict[str, contenders.Job]:
@@ -26,7 +40,7 @@ def variants(work: Workload) -> dict[str, contenders.Job]:
     fused, model = torch.compile(reduce), torch.compile(work.torch_model(), dynamic=True)
     with patch.object(Workload, "torch_model", lambda *_: model):
         with_model = whole_job()
-    filling = patch.object(Layout, "expand", torch.compile(Layout.expand))
+    filling = patch.object(Layout, "filler", partialmethod(fused_filler, Layout.filler))
     summing = patch.object(
         BlockReducer, "__call__", lambda *args: (fused if args[-1].numel() else reduce)(*args)
     )

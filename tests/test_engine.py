@@ -37,6 +37,24 @@ def test_an_output_that_depends_on_its_place_in_the_call_counts_as_noise(method)
         method(lambda x: x[:, 0].cumsum(0), sa.Problem.uniform(3), 256, seed=0)
 
 
+@pytest.mark.parametrize("problem", [GROUPED, sa.Problem.uniform(4)])
+@pytest.mark.parametrize("spoil", [torch.Tensor.zero_, torch.Tensor.t_, lambda x: x.resize_(0)])
+def test_what_a_model_does_to_its_input_reaches_no_later_call(problem, spoil):
+    design = sa.SobolDesign(problem, 64, seed=0, second_order=True)
+    result = sa.sobol(
+        lambda x: (x.prod(1), spoil(x))[0], problem, 64, seed=0, second_order=True, batch_size=50
+    )
+    assert_close(result.second_order, design.analyze(design.samples().prod(1)).second_order)
+
+
+@pytest.mark.parametrize(("threads", "blocks"), [(1, 16), (2, 32), (64, 128)])
+def test_more_threads_get_larger_calls(counted, monkeypatch, threads, blocks):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    model = counted(lambda x: x.sum(1))
+    sa.sobol(model, sa.Problem.uniform(100), 256)
+    assert set(model.calls[1:]) == {102 * blocks}
+
+
 def test_a_large_design_is_streamed_unless_batch_size_allows_one_call(counted):
     problem = sa.Problem.uniform(100)
     streamed, whole = counted(lambda x: x.sum(1)), counted(lambda x: x.sum(1))

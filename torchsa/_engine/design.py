@@ -11,7 +11,7 @@ from torchsa._checks import MAX_POINTS, require_fits, whole_number
 from torchsa._engine.options import float64_device, resolve_device, resolve_dtype
 from torchsa._inputs.problem import Problem
 from torchsa._inputs.quantiles import quantile_map
-from torchsa._sampling.layout import Layout
+from torchsa._sampling.layout import Fill, Layout
 from torchsa._sampling.seeds import resolve_seed
 
 CHUNK_VALUES = 2**19
@@ -83,14 +83,14 @@ class Design(ABC):
             device
         )
 
-    def _expand(self, points: Tensor, first_block: int, rows: range, out: Tensor) -> None:
-        """Write the given rows of each block to `out`, `[blocks, len(rows), k]`."""
-        self._layout.expand(points, rows, out)
+    def _filler(self, rows: range, out: Tensor) -> Fill:
+        """What writes the given rows of some points' blocks to `out`, `[blocks, len(rows), k]`."""
+        return self._layout.filler(rows, out)
 
-    def _rows(self, points: Tensor, first_block: int, rows: range) -> Tensor:
+    def _rows(self, points: Tensor, rows: range) -> Tensor:
         """The given rows of each block as a new tensor `[blocks * len(rows), k]`."""
         out = points.new_empty(len(points), len(rows), points.shape[-1])
-        self._expand(points, first_block, rows, out)
+        self._filler(rows, out)(points)
         return out.flatten(0, 1)
 
     def _sample_chunks(self, dtype: torch.dtype, device: torch.device) -> Iterator[Tensor]:
@@ -101,4 +101,4 @@ class Design(ABC):
         for start in range(0, self._blocks, step):
             points = make_points(start, min(start + step, self._blocks))
             for row in block[::most_rows]:
-                yield self._rows(points, start, block[row : row + most_rows])
+                yield self._rows(points, block[row : row + most_rows])

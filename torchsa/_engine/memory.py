@@ -6,6 +6,8 @@ from torchsa._checks import MAX_BYTES
 
 CPU_CALL_VALUES = 2**21
 DEVICE_CALL_VALUES = 2**26
+CORE_CACHE_VALUES = 2**18
+EFFICIENT_ROWS = 2048  # fewer would starve a matrix product
 
 
 def keep_freed_memory() -> None:
@@ -20,6 +22,11 @@ def call_values(device: torch.device) -> int:
         free_bytes, _ = torch.cuda.mem_get_info(device)
         return min(free_bytes // 64, MAX_BYTES // 8)
     return CPU_CALL_VALUES if device.type == "cpu" else DEVICE_CALL_VALUES
+
+
+def rows_in_core_caches(k: int) -> int:
+    """How many rows of inputs stay in the cores' own caches, which beat the shared one."""
+    return max(torch.get_num_threads() * CORE_CACHE_VALUES // k, EFFICIENT_ROWS)
 
 
 def power_of_two_within(count: int) -> int:

@@ -12,7 +12,13 @@ from torch import Tensor
 from torchsa._checks import MAX_POINTS, require_fits
 from torchsa._engine.batch import Batch, by_block
 from torchsa._engine.design import CHUNK_VALUES, Design
-from torchsa._engine.memory import call_values, keep_freed_memory, power_of_two_within
+from torchsa._engine.input_buffer import InputBuffer
+from torchsa._engine.memory import (
+    call_values,
+    keep_freed_memory,
+    power_of_two_within,
+    rows_in_core_caches,
+)
 from torchsa._engine.model import Model, eval_mode
 from torchsa._engine.options import RunOptions
 from torchsa._engine.progress import DELAY_SECONDS, Progress
@@ -38,7 +44,7 @@ class ModelRuns(ShortcutRuns):
         self._try_shortcut = not differentiable and is_wanted(
             options.get("shortcut"), self._module, design._layout, self.input_dtype
         )
-        self._buffer = torch.empty(0, device=self._input_device, dtype=self.input_dtype)
+        self._buffer = InputBuffer(design, self._input_device, self.input_dtype)
         self.progress = Progress(options.get("progress"), design.evaluations)
         self.one_call_per_batch = False
         self._most_blocks, self._batch_seconds = MAX_POINTS, math.inf
@@ -107,27 +113,30 @@ class ModelRuns(ShortcutRuns):
         return min(per_call * power_of_two_within(calls), self._most_blocks)
 
     def _plain_batch(self, start: int, stop: int) -> Batch:
-        y = self._evaluate(self.make_points(start, stop), start)
+        y = self._evaluate(self.make_points(start, stop))
         return Batch(start, by_block(self._checked(y, len(y)), self.design._layout.rows))
 
     def _rows_per_call(self) -> int:
         k, block = len(self.design.problem), self.design._layout.rows
+        is_cpu = self._input_device.type == "cpu"
         # A layer's input and its output are both in the cache.
         width = max(self.outputs, 2 * self._widest_layer(), 1 if self.shortcut else k)
         if self._batch_size is not None:
             rows = min(self._batch_size, self.design.evaluations)
             require_fits(
                 f"A call of {rows:,} rows",
-                rows * k * self.input_dtype.itemsize * self._buffer.is_cpu,
+                rows * k * self.input_dtype.itemsize * is_cpu,
                 "Lower batch_size.",
             )
             return self._batch_size
-        rows = max(call_values(self._buffer.device) // width, 1)
+        rows = max(call_values(self._input_device) // width, 1)
+        if is_cpu and not self.shortcut:
+            rows = min(rows, rows_in_core_caches(k))
         if rows < block or rows >= self.design.evaluations:
             return rows
         return block * power_of_two_within(rows // block)  # so that calls align with segments
 
-    def _evaluate(self, points: Tensor, first_block: int) -> Tensor:
+    def _evaluate(self, points: Tensor) -> Tensor:
         """The model's output for whole blocks, as if from one call, in as many as it takes."""
         block, every = range(self.design._layout.rows), range(len(points))
         total, done = len(every) * len(block), 0
@@ -142,13 +151,13 @@ class ModelRuns(ShortcutRuns):
                 value = (
                     call_lazily(blocks, rows)
                     if self.shortcut
-                    else self._call(points[index : blocks.stop], first_block + index, rows)
+                    else self._call(points[index : blocks.stop], rows)
                 )
             except torch.OutOfMemoryError:
                 if count == 1:
                     raise
                 self.call_rows = count // 2
-                self._buffer = self._buffer.new_empty(0)
+                self._buffer.release()
                 continue
             if self.shortcut and value is None:  # it no longer serves
                 self.shortcut = False
@@ -168,14 +177,8 @@ class ModelRuns(ShortcutRuns):
         assert y is not None
         return y.flatten(0, 1)
 
-    def _call(self, points: Tensor, first_block: int, rows: range) -> object:
-        """The model's output for the given plain rows of each block.
-
-        A call holds one matrix after another, since long runs are the fastest to fill and sum.
-        """
-        count, k = len(points) * len(rows), points.shape[-1]
-        if self._differentiable or len(self._buffer) < count * k:  # autograd keeps its inputs
-            self._buffer = self._buffer.new_empty(count * k)
-        x = self._buffer[: count * k].view(len(rows), len(points), k)
-        self.design._expand(points, first_block, rows, x.transpose(0, 1))
-        return self._model(x.view(count, k))
+    def _call(self, points: Tensor, rows: range) -> object:
+        """The model's output for the given plain rows of each block."""
+        if self._differentiable:  # autograd keeps its inputs
+            self._buffer.release()
+        return self._model(self._buffer.filled(points, rows))

@@ -10,26 +10,16 @@ from torch import Tensor
 
 def as_outputs(value: Any, rows: int, source: str = "The model's output") -> Tensor:
     """`value` as a tensor `[rows, *output_shape]`, or an error that says what to give instead."""
-    wanted = f"one tensor or array of shape [{rows}, ...], a row for each row of inputs"
-    if value is None or isinstance(value, tuple | Mapping):
-        raise ValueError(
-            f"{source} is a {type(value).__name__}; return {wanted}. "
-            "Pick one part, or join the parts with torch.stack(parts, dim=1)."
-        )
-    if isinstance(value, list) and value and all(isinstance(row, Tensor) for row in value):
-        value = torch.stack(value)
     if not isinstance(value, Tensor):
-        value = _from_array(
-            value, f"{source} does not hold numbers in equal rows; return {wanted}."
-        )
+        value = _as_tensor(value, rows, source)
     if value.is_complex():
         raise ValueError(
             f"{source} is complex; return its abs(), or torch.view_as_real(y) for both parts."
         )
-    if value.ndim == 0 or value.shape[0] != rows or value.numel() == 0:
+    if (shape := value.shape)[:1] != (rows,) or 0 in shape:
         raise ValueError(
-            f"{source} has shape {list(value.shape)} for {rows:,} rows of inputs; "
-            f"it must be {wanted}."
+            f"{source} has shape {list(shape)} for {rows:,} rows of inputs; "
+            f"it must be {_wanted(rows)}."
         )
     return value
 
@@ -41,6 +31,23 @@ def stored_outputs(
     if names is None and hasattr(y, "columns"):
         names = [str(column) for column in y.columns]
     return as_outputs(list(y) if isinstance(y, tuple) else y, rows, "y").detach(), names
+
+
+def _wanted(rows: int) -> str:
+    return f"one tensor or array of shape [{rows}, ...], a row for each row of inputs"
+
+
+def _as_tensor(value: Any, rows: int, source: str) -> Tensor:
+    if value is None or isinstance(value, tuple | Mapping):
+        raise ValueError(
+            f"{source} is a {type(value).__name__}; return {_wanted(rows)}. "
+            "Pick one part, or join the parts with torch.stack(parts, dim=1)."
+        )
+    if isinstance(value, list) and value and all(isinstance(row, Tensor) for row in value):
+        return torch.stack(value)
+    return _from_array(
+        value, f"{source} does not hold numbers in equal rows; return {_wanted(rows)}."
+    )
 
 
 def _from_array(value: Any, complaint: str) -> Tensor:

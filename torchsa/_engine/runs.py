@@ -88,7 +88,7 @@ class Runs(ABC):
     def _row(self, index: int) -> Tensor:
         """One row of the design's inputs, `[1, k]`."""
         block, row = divmod(index, self.design._layout.rows)
-        return self.design._rows(self.make_points(block, block + 1), block, range(row, row + 1))
+        return self.design._rows(self.make_points(block, block + 1), range(row, row + 1))
 
     def _describe_row(self, index: int) -> str:
         values = self._row(index)[0].tolist()

@@ -79,7 +79,7 @@ class WitnessedRuns(Runs):
         return bool(((y - reference).abs() > 1e-3 * spread + round_off + allowance).any())
 
     def _first_rows(self, blocks: int) -> Tensor:
-        x, began = self.design._rows(self.make_points(0, blocks), 0, range(1)), time.perf_counter()
+        x, began = self.design._rows(self.make_points(0, blocks), range(1)), time.perf_counter()
         y = self._run_apart(x.flip(0)).flip(0)  # so that no row keeps its place in the first batch
         self._seconds_per_row = (time.perf_counter() - began) / blocks
         return y
@@ -91,8 +91,8 @@ class WitnessedRuns(Runs):
 
     def _run_apart(self, x: Tensor) -> Tensor:
         parts = x.split(min(self._batch_size or SMALL_CALL_ROWS, SMALL_CALL_ROWS))
-        try:
-            return torch.cat([as_outputs(self._model(part), len(part)) for part in parts])
+        try:  # on a view of each, which the model may reshape in place
+            return torch.cat([as_outputs(self._model(part[:]), len(part)) for part in parts])
         except (RuntimeError, IndexError) as error:
             error.add_note(
                 f"The model was given a {x.dtype} tensor {list(parts[0].shape)} on {x.device}: "

@@ -21,6 +21,7 @@ from torchsa._inputs.quantiles import quantile_map
 from torchsa._methods.sample import SampleDesign, report_of, sample_sums
 from torchsa._results.intervals import Quantity
 from torchsa._results.result import Result
+from torchsa._sampling.layout import Fill
 from torchsa._sampling.sobol import note_balance
 
 MAX_BLOCK_ROWS = 2**22
@@ -129,8 +130,7 @@ class ComponentsDesign(SampleDesign):
         pairs = [[names[i] for i in pair] for pair in self.pairs]
         return {"factors": names, "pairs": pairs, "points": len(self._grid.T)} | super()._settings()
 
-    def _expand(self, points: Tensor, first_block: int, rows: range, out: Tensor) -> None:
-        super()._expand(points, first_block, rows, out)
+    def _filler(self, rows: range, out: Tensor) -> Fill:
         key = out.device, out.dtype
         if key not in self._moves:
             moved = torch.from_numpy(np.array(self._columns)[self._places // len(self._grid.T)])
@@ -138,7 +138,8 @@ class ComponentsDesign(SampleDesign):
             self._moves[key] = moved.to(out.device), grid.to(out.device)
         own = slice(max(rows.start - 1, 0), rows.stop - 1)
         columns, values = (tensor[own].expand(len(out), -1, -1) for tensor in self._moves[key])
-        out[:, int(rows.start == 0) :].scatter_(2, columns, values)
+        copy, moving = super()._filler(rows, out), out[:, int(rows.start == 0) :]
+        return lambda points: (copy(points), moving.scatter_(2, columns, values))
 
 
 def _changes(z: Tensor) -> dict[str, Tensor]:

@@ -95,7 +95,7 @@ class AutogradRuns(DifferenceRuns):
     """Runs whose derivatives come from autograd. A run with one that is not finite has failed."""
 
     def derivatives(self) -> Iterator[tuple[Batch, Tensor]]:
-        self._columns = self.design.lengths(self.device).columns.to(self._buffer.device)
+        self._columns = self.design.lengths(self.device).columns.to(self._input_device)
         self._found: list[Tensor] = []
         self._choose_mode()
         directions = len(self._columns) if self.design.mode == "forward" else self.outputs
@@ -129,7 +129,7 @@ class AutogradRuns(DifferenceRuns):
                     if slopes is not None and (slopes.is_meta or slopes.isfinite().all()):
                         self.design.mode = "forward"
 
-    def _call(self, points: Tensor, first_block: int, rows: range) -> Tensor:
+    def _call(self, points: Tensor, rows: range) -> Tensor:
         mode = self.design.mode
         try:
             value, slopes = (self._forward if mode == "forward" else self._reverse)(points[:, 0])

@@ -18,7 +18,7 @@ from torchsa._sampling.sobol import SobolPoints
 
 
 class SampleDesign(Design):
-    """Each block holds its row of the sample `rows` times, for a subclass's `_expand` to alter."""
+    """Each block holds its row of the sample `rows` times, for a subclass's `_filler` to alter."""
 
     _matrices = 1
 

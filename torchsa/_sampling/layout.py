@@ -1,12 +1,15 @@
 """How the rows of one block are put together from the same row of a few sample matrices."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+Fill = Callable[[Tensor], object]
 
 
 class Part(NamedTuple):
@@ -61,46 +64,61 @@ class Layout:
                 own = range(low - span.start, high - span.start)
                 yield part, own, slice(low - rows.start, high - rows.start)
 
-    def expand(self, points: Tensor, rows: range, out: Tensor, owner: Tensor | None = None) -> None:
-        """Fill `out` `[blocks, len(rows), columns]` from `points` `[blocks, matrices, columns]`.
+    def filler(self, rows: range, out: Tensor, owner: Tensor | None = None) -> Fill:
+        """What fills `out` `[blocks, len(rows), columns]` from `[blocks, matrices, columns]`.
 
-        `owner` gives the columns' groups where the columns are not the factors themselves.
+        `owner` gives the columns' groups where the columns are not the factors themselves. The
+        points go through a buffer, so that every view is made once: making them takes longer than
+        a cache-sized copy.
         """
-        pieces, matrices = list(self.pieces(rows)), points.unsqueeze(2).unbind(1)
+        staged = out.new_empty(self.matrices, len(out), out.shape[2]).transpose(0, 1)
+        steps = list(self._steps(staged.split(1, 1), rows, out, owner))
+
+        def fill(points: Tensor) -> None:
+            staged.copy_(points)
+            for step in steps:
+                step()
+
+        return fill
+
+    def _steps(
+        self, matrices: Sequence[Tensor], rows: range, out: Tensor, owner: Tensor | None
+    ) -> Iterator[Callable[[], object]]:
+        pieces = list(self.pieces(rows))
         for matrix, neighbours in itertools.groupby(pieces, lambda piece: piece[0].base):
             places = [place for _, _, place in neighbours]
-            start, stop = places[0].start, places[-1].stop
-            copy = out.narrow(1, start, 1).copy_(matrices[matrix])
-            if stop > start + 1:  # faster than from the points, whose rows lie apart
-                out.narrow(1, start + 1, stop - start - 1).copy_(copy)
+            yield partial(out[:, places[0].start : places[-1].stop].copy_, matrices[matrix])
         for part, own, place in pieces:
             if part.donor is None:
                 continue
-            base, donor, target = matrices[part.base], matrices[part.donor], out[:, place]
+            donor, target = matrices[part.donor], out[:, place]
             singles = range(own.start, min(own.stop, self.groups))
             if singles:
-                self._swap_groups(target[:, : len(singles)], singles, donor, matrices[-1], owner)
+                yield from self._swaps(
+                    target[:, : len(singles)], singles, donor, matrices[-1], owner
+                )
             if len(singles) < len(own):
-                first = max(own.start - self.groups, 0)
+                first, sets = max(own.start - self.groups, 0), target[:, len(singles) :]
                 masks = self._on(out.device)[1][first : own.stop - self.groups]
-                target[:, len(singles) :] = torch.where(masks, donor, base)
+                yield partial(torch.where, masks, donor, sets, out=sets)
 
-    def _swap_groups(
+    def _swaps(
         self, target: Tensor, groups: range, donor: Tensor, last: Tensor, owner: Tensor | None
-    ) -> None:
+    ) -> Iterator[Callable[[], object]]:
         on_diagonal = owner is None and self.ungrouped
         owner = self.owner(target.device) if owner is None else owner
         if self.stairs:
             moving = torch.arange(groups.start, groups.stop, device=target.device)
-            torch.where(owner < moving[:, None], last, target, out=target)
+            yield partial(torch.where, owner < moving[:, None], last, target, out=target)
         if on_diagonal:
-            target.diagonal(groups.start, 1, 2).copy_(donor[:, 0, groups.start : groups.stop])
+            diagonal = target.diagonal(groups.start, 1, 2)
+            yield partial(diagonal.copy_, donor[:, 0, groups.start : groups.stop])
             return
         # Every column is written once, so that no shape depends on which of them move.
         row = owner - groups.start
         nearest = row.clamp(0, len(groups) - 1)
-        index = nearest.expand_as(donor)
-        target.scatter_(1, index, torch.where(row == nearest, donor, target.gather(1, index)))
+        index, moves = nearest.expand_as(donor), row == nearest
+        yield lambda: target.scatter_(1, index, torch.where(moves, donor, target.gather(1, index)))
 
     def _on(self, device: torch.device) -> tuple[Tensor, Tensor]:
         if device not in self._tensors:

@@ -91,7 +91,7 @@ class MixedLinear:
 def plain_rows(layout: Layout, points: Tensor, rows: range, owner: Tensor) -> Tensor:
     """The given rows of each block, one matrix after another."""
     x = points.new_empty(len(rows), len(points), len(owner))
-    layout.expand(points, rows, x.transpose(0, 1), owner)
+    layout.filler(rows, x.transpose(0, 1), owner)(points)
     return x.flatten(0, 1)
 
 

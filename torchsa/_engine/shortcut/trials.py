@@ -29,7 +29,7 @@ class ShortcutRuns(WitnessedRuns):
     def _shortcut_agrees(self) -> bool:
         points = self.make_points(0, 1)
         rows = range(self.design._layout.rows)[: min(16, self._batch_size or 16)]
-        x, first = self.design._rows(points, 0, rows), FirstLayer(self.design._layout, points)
+        x, first = self.design._rows(points, rows), FirstLayer(self.design._layout, points)
         try:
             with Trace(len(rows)) as trace:
                 plain = self._model(x)

@@ -15,6 +15,7 @@ from torchsa._inputs.problem import Problem
 from torchsa._inputs.quantiles import QuantileMap
 from torchsa._methods.sample import SampleDesign, report_of, sample_sums, variance
 from torchsa._results.result import Result
+from torchsa._sampling.layout import Fill
 from torchsa._sampling.sobol import note_balance
 
 
@@ -79,8 +80,8 @@ class FixingDesign(SampleDesign):
         is_fixed = is_fixed.to(device)
         return lambda start, stop: torch.where(is_fixed, values, make_sample(start, stop))
 
-    def _expand(self, points: Tensor, first_block: int, rows: range, out: Tensor) -> None:
-        out.copy_(points[:, rows.start : rows.stop])
+    def _filler(self, rows: range, out: Tensor) -> Fill:
+        return lambda points: out.copy_(points[:, rows.start : rows.stop])
 
 
 def squared_changes(z: Tensor) -> dict[str, Tensor]:

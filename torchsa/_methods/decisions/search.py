@@ -22,6 +22,7 @@ from torchsa._methods.decisions.fixing_error import squared_changes
 from torchsa._methods.sample import SampleDesign, report_of, variance
 from torchsa._methods.sobol.run import sobol
 from torchsa._results.result import Result
+from torchsa._sampling.layout import Fill
 from torchsa._sampling.seeds import bit_stream
 
 SEARCHING, CONFIRMING, DRAWING, MEASURING = range(4)  # each stage has its own seed
@@ -43,9 +44,9 @@ class SetsDesign(SampleDesign):
         self._masks = torch.from_numpy(masks[:, self.problem._group_of])
         self._set_rows(len(masks))
 
-    def _expand(self, points: Tensor, first_block: int, rows: range, out: Tensor) -> None:
-        self._masks = self._masks.to(out.device)
-        torch.where(self._masks[rows.start : rows.stop], points[:, 1:], points[:, :1], out=out)
+    def _filler(self, rows: range, out: Tensor) -> Fill:
+        masks = self._masks[rows.start : rows.stop].to(out.device)
+        return lambda points: torch.where(masks, points[:, 1:], points[:, :1], out=out)
 
 
 class Search:

@@ -93,7 +93,7 @@ def _matching_rows(blocks: Tensor, points: Tensor, layout: Layout) -> int:
     for start in range(0, len(blocks), step):
         given = blocks[start : start + step]
         expected = torch.empty_like(given)
-        layout.expand(points[start : start + step], range(layout.rows), expected)
+        layout.filler(range(layout.rows), expected)(points[start : start + step])
         wrong = (expected != given).any(2).flatten().nonzero()
         if len(wrong):
             return start * layout.rows + int(wrong[0])
