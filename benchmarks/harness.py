@@ -103,6 +103,11 @@ def seconds(job: Callable[[], Any]) -> float:
     return time.perf_counter() - began
 
 
+def stolen_percent() -> float:
+    """The share of CPU time that a virtual machine's host has withheld since the last call."""
+    return getattr(psutil.cpu_times_percent(), "steal", 0.0)
+
+
 class _Worker:
     """A job's process. It answers once when it is ready, and once after each turn."""
 

@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 
-from benchmarks.harness import Entry, Measurement, measure, side_by_side
+from benchmarks.harness import Entry, Measurement, measure, side_by_side, stolen_percent
 from benchmarks.report import IMAGES, print_table
 from benchmarks.workloads import Workload
 
@@ -37,7 +37,10 @@ def main() -> None:
     add("--chart", action="store_true", help="redraw the chart in docs/images")
     arguments = parser.parse_args()
     chosen = [list(TARGETS)[number - 1] for number in arguments.workloads]
-    findings = {work: contend(work, arguments) for work in chosen}
+    findings, stolen = {}, {}
+    for work in chosen:
+        stolen_percent()
+        findings[work], stolen[work] = contend(work, arguments), f"{stolen_percent():.0f}%"
     print_table(
         ["Workload", "Contender", "Warm, s", "Cold, s", "Over torchsa", "Peak, MB", "Worst error"],
         [
@@ -47,8 +50,8 @@ def main() -> None:
         ],
     )
     print_table(
-        ["Workload", "Target", "Typical", "At best", "Met"],
-        [[work.title, *verdict(work, found)] for work, found in findings.items()],
+        ["Workload", "Target", "Typical", "At best", "Met", "CPU stolen"],
+        [[work.title, *verdict(work, found), stolen[work]] for work, found in findings.items()],
     )
     print("Typical: the median of the ratios within each round, and their quartiles.")
     if arguments.chart:
