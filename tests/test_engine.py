@@ -256,3 +256,30 @@ def test_a_slow_model_is_called_often_enough_for_the_bar_to_move(ishigami, count
 def test_importing_loads_no_optional_package():
     code = "import sys, torchsa; print({'pandas', 'matplotlib', 'xarray'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_model_may_reuse_its_output_between_small_calls(tmp_path):
+    problem, out, path = sa.Problem.uniform(3), torch.empty(64), tmp_path / "study"
+
+    def run(*weights, batch_size):
+        def model(x):
+            return torch.mv(x, torch.tensor(weights), out=out[: len(x)])
+
+        return sa.sobol(model, problem, 64, seed=0, batch_size=batch_size, checkpoint=path)
+
+    assert not run(1.0, 1, 1, batch_size=4).notes
+    assert not run(1.0, 1, 1, batch_size=64).notes
+    with pytest.raises(ValueError, match="another model"):
+        run(1.0, 2, 3, batch_size=4)
+
+
+@pytest.mark.parametrize("batch_size", [None, 3])
+def test_gradients_pass_through_a_model_that_scales_its_input_in_place(batch_size):
+    weights, problem = torch.tensor([1.0, 2, 3], requires_grad=True), sa.Problem.uniform(3)
+
+    def gradient(scale):
+        options = {"seed": 0, "differentiable": True, "batch_size": batch_size}
+        result = sa.sobol(lambda x: scale(x, weights).sum(1), problem, 16, **options)
+        return torch.autograd.grad(result.total_order[0], weights)
+
+    assert_close(gradient(torch.Tensor.mul_), gradient(torch.mul))

@@ -91,8 +91,8 @@ class WitnessedRuns(Runs):
 
     def _run_apart(self, x: Tensor) -> Tensor:
         parts = x.split(min(self._batch_size or SMALL_CALL_ROWS, SMALL_CALL_ROWS))
-        try:  # on a view of each, which the model may reshape in place
-            return torch.cat([as_outputs(self._model(part[:]), len(part)) for part in parts])
+        try:  # with copies: a model may change its input in place, and reuse its output's memory
+            return torch.cat([as_outputs(self._model(p.clone()), len(p)).clone() for p in parts])
         except (RuntimeError, IndexError) as error:
             error.add_note(
                 f"The model was given a {x.dtype} tensor {list(parts[0].shape)} on {x.device}: "
