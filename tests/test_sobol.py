@@ -179,6 +179,30 @@ def test_transforms_undo_a_monotone_map():
         sa.sobol(lambda x: line(x) - 1, problem, 64, transform="log")
 
 
+def test_ranks_of_a_network_with_discrete_factors_keep_their_ties():
+    torch.manual_seed(0)
+    net = torch.nn.Sequential(torch.nn.Linear(3, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1))
+    problem = sa.Problem({name: sa.Integer(0, 1) for name in "abc"})
+    design = sa.SobolDesign(problem, 1024, seed=0)
+    corners, places = design.samples().float().unique(dim=0, return_inverse=True)
+    exact = design.analyze(stats.rankdata(net(corners).detach()[places, 0]))
+    result = sa.sobol(net, problem, 1024, seed=0, transform="rank")
+    assert not result.shortcut
+    near(result.total_order[:, 0], exact.total_order, 1e-3)
+    assert sa.sobol(net, sa.Problem.uniform(3), 64, seed=0, transform="rank").shortcut
+
+
+def test_ranks_warn_of_ties_that_round_off_has_broken(recwarn):
+    design = sa.SobolDesign(sa.Problem({name: sa.Integer(0, 4) for name in "abc"}), 256, seed=0)
+    y = design.samples().double().mul(0.1).add(0.7).sum(1)
+    design.analyze(y.round(decimals=6), transform="rank")
+    for g in F.g([0] * 20), F.g([0, *[1e4] * 50]):  # long tails; nearly equal rows in a block
+        sa.sobol(g, g.problem, 256, seed=0, transform="rank")
+    assert not recwarn
+    with pytest.warns(UserWarning, match="no more than round-off"):
+        assert design.analyze(y, transform="rank").notes
+
+
 def test_aggregates_weigh_outputs_by_their_variance():
     def model(x):
         return torch.stack([x[:, 0], 3 * x[:, 1], torch.ones(len(x))], 1)

@@ -38,9 +38,11 @@ class ModelRuns(ShortcutRuns):
         options: RunOptions,
         *,
         log: bool = False,
+        is_ranked: bool = False,
         differentiable: bool = False,
     ) -> None:
         super().__init__(model, design, options, log, differentiable)
+        self._is_ranked = is_ranked
         self._try_shortcut = not differentiable and is_wanted(
             options.get("shortcut"), self._module, design._layout, self.input_dtype
         )

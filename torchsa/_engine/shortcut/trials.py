@@ -25,6 +25,7 @@ class ShortcutRuns(WitnessedRuns):
     """Runs that may skip the first layer, and then take over the rest or skip the last too."""
 
     _traced_widths: frozenset[int] = frozenset()  # but for the inputs' and the outputs'
+    _is_ranked = False
 
     def _shortcut_agrees(self) -> bool:
         points = self.make_points(0, 1)
@@ -46,7 +47,8 @@ class ShortcutRuns(WitnessedRuns):
         # Sums of discrete or clamped values can sit right on a step, where any rounding decides.
         varying = (each for each in self.design.problem.distributions if not _is_constant(each))
         can_tie = first.is_clamped or any(each._discrete for each in varying)
-        if can_tie and (trace.has_step or (self.witness.sort(0).values.diff(dim=0) == 0).any()):
+        has_step = trace.has_step or self._is_ranked
+        if can_tie and (has_step or (self.witness.sort(0).values.diff(dim=0) == 0).any()):
             return False
         return bool(lazy.isfinite().all()) and not self._differs(lazy, plain)
 

@@ -98,10 +98,9 @@ class SobolDesign(Design):
         return design._analyze_at_once(runs)
 
     def _analyze_at_once(self, runs: Runs) -> Result:
-        if self._choices.transform == "rank":
-            runs = ranked(runs)
+        runs, notes = ranked(runs) if self._choices.transform == "rank" else (runs, [])
         sums = Sums.of(runs, self._reducer, self._choices.replicates)
-        return report_indices(self, runs, sums).result()
+        return report_indices(self, runs, sums).result(notes)
 
     @property
     def _reducer(self) -> Reducer:

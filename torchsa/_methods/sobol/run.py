@@ -147,7 +147,12 @@ def sobol(
             budget = _budget(design, max_evaluations)
             runs = stack.enter_context(
                 ModelRuns(
-                    model, design, options, log=transform == "log", differentiable=differentiable
+                    model,
+                    design,
+                    options,
+                    log=transform == "log",
+                    is_ranked=transform == "rank",
+                    differentiable=differentiable,
                 )
             )
             if transform == "rank":
