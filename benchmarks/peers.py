@@ -50,7 +50,7 @@ def main() -> None:
         ],
     )
     print_table(
-        ["Workload", "Target", "Typical", "At best", "Met", "CPU stolen"],
+        ["Workload", "Target", "Typical", "Fastest rounds", "Met", "CPU stolen"],
         [[work.title, *verdict(work, found), stolen[work]] for work, found in findings.items()],
     )
     print("Typical: the median of the ratios within each round, and their quartiles.")
@@ -84,7 +84,7 @@ def cells(work: Workload, found: Measurement, ours: Measurement) -> list[str]:
     error = ""
     if work.is_g and found.answer:
         error = f"{np.abs(work.torch_model().total_order.numpy() - found.answer).max():.1e}"
-    ratio = f"{np.median(found.over(ours)):.3g}×"
+    ratio = f"{found.warm / ours.warm:.3g}×"
     return [f"{found.warm:.3g}", f"{found.cold:.3g}", ratio, f"{found.megabytes:,.0f}", error]
 
 
@@ -103,7 +103,7 @@ def verdict(work: Workload, found: dict[str, Measurement]) -> list[str]:
         x >= target if kind == "peer" else x <= target for x in (median, best)
     )
     typical = f"{median:.3g}×" + f" ({low:.3g}–{high:.3g})" * (len(ratios) > 3)
-    met = "yes" if is_met else "**only at best**" if is_met_at_best else "**no**"
+    met = "yes" if is_met else "**only in the fastest rounds**" if is_met_at_best else "**no**"
     return [aim, typical, f"{best:.3g}×", met]
 
 
