@@ -65,7 +65,7 @@ class ModelRuns(ShortcutRuns):
                 8 * self.design._layout.rows * self.outputs,
                 "Return fewer outputs, or group the factors.",
             )
-            self.shortcut = self._try_shortcut and self._shortcut_agrees()
+            self.shortcut = self._try_shortcut and self._shortcut_agrees(self._is_ranked)
             self.call_rows = self._rows_per_call()
             if self.progress.visible and self._seconds_per_row > SLOW_ROW_SECONDS:
                 self.pace(DELAY_SECONDS)  # or the bar would have nothing to show

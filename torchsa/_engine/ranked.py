@@ -34,10 +34,11 @@ def ranked(runs: Runs) -> tuple[StoredRuns, list[str]]:
     ):
         values = output[batch.valid].view(-1, 1)
         # Ranks would blow round-off up into a variation.
-        varies = len(values) > 1 and bool((values / size).std() > floor)
-        if varies:
+        if len(values) > 1 and (values / size).std() > floor:
             broken = max(broken, _broken_ties(values.view(-1, output.shape[1]), runs.precision))
-        ranks = (average_ranks(values) - 0.5) / len(values) if varies else torch.zeros_like(values)
+            ranks = (average_ranks(values) - 0.5) / len(values)
+        else:
+            ranks = torch.zeros_like(values)
         output[batch.valid] = ranks.view(-1, output.shape[1])
     batch.y[~batch.valid] = math.nan
     stored = StoredRuns(

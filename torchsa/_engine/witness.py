@@ -89,10 +89,13 @@ class WitnessedRuns(Runs):
             self._run_apart(torch.cat([self._row(row) for row in rows])), len(rows)
         )
 
+    def _run(self, x: Tensor) -> Tensor:
+        return as_outputs(self._model(x.clone()), len(x))  # the model may overwrite its input
+
     def _run_apart(self, x: Tensor) -> Tensor:
         parts = x.split(min(self._batch_size or SMALL_CALL_ROWS, SMALL_CALL_ROWS))
-        try:  # with copies: a model may change its input in place, and reuse its output's memory
-            return torch.cat([as_outputs(self._model(p.clone()), len(p)).clone() for p in parts])
+        try:  # with copies, since the model may reuse its output's memory
+            return torch.cat([self._run(part).clone() for part in parts])
         except (RuntimeError, IndexError) as error:
             error.add_note(
                 f"The model was given a {x.dtype} tensor {list(parts[0].shape)} on {x.device}: "

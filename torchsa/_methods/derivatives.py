@@ -15,7 +15,6 @@ from torchsa._engine.memory import call_values
 from torchsa._engine.model import activation_width
 from torchsa._engine.model_runs import ModelRuns
 from torchsa._engine.options import float64_device
-from torchsa._engine.outputs import as_outputs
 from torchsa._inputs.problem import Problem
 from torchsa._methods.poincare import Lengths
 from torchsa._methods.sample import SampleDesign
@@ -153,9 +152,6 @@ class AutogradRuns(DifferenceRuns):
         slopes = slopes.to(self.device).double()
         self._found.append(slopes)
         return y.where(slopes.sum(1).isfinite(), math.nan).view(-1, *self.output_shape)
-
-    def _run(self, x: Tensor) -> Tensor:
-        return as_outputs(self._model(x.clone()), len(x))  # the model may overwrite its input
 
     @torch.enable_grad()
     def _reverse(self, x: Tensor) -> tuple[Tensor, Tensor | None]:

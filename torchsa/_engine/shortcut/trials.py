@@ -25,9 +25,8 @@ class ShortcutRuns(WitnessedRuns):
     """Runs that may skip the first layer, and then take over the rest or skip the last too."""
 
     _traced_widths: frozenset[int] = frozenset()  # but for the inputs' and the outputs'
-    _is_ranked = False
 
-    def _shortcut_agrees(self) -> bool:
+    def _shortcut_agrees(self, is_ranked: bool) -> bool:
         points = self.make_points(0, 1)
         rows = range(self.design._layout.rows)[: min(16, self._batch_size or 16)]
         x, first = self.design._rows(points, rows), FirstLayer(self.design._layout, points)
@@ -47,7 +46,7 @@ class ShortcutRuns(WitnessedRuns):
         # Sums of discrete or clamped values can sit right on a step, where any rounding decides.
         varying = (each for each in self.design.problem.distributions if not _is_constant(each))
         can_tie = first.is_clamped or any(each._discrete for each in varying)
-        has_step = trace.has_step or self._is_ranked
+        has_step = trace.has_step or is_ranked
         if can_tie and (has_step or (self.witness.sort(0).values.diff(dim=0) == 0).any()):
             return False
         return bool(lazy.isfinite().all()) and not self._differs(lazy, plain)
