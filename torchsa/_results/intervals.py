@@ -84,7 +84,7 @@ class Segments:
         """Let no gradient through the masked outputs, where it would be NaN."""
         if any(sums.requires_grad for sums in self._sums.values()):
             self._sums |= {name: s.detach().where(outputs, s) for name, s in self._sums.items()}
-            self.means.clear()
+            self.means = _WeightedMeans(self._sums, self.means.weights)
 
     def estimate(
         self,

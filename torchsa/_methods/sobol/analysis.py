@@ -11,8 +11,8 @@ from torchsa._engine.report import Report
 from torchsa._engine.runs import Runs
 from torchsa._engine.sums import Sums
 from torchsa._methods.sobol import estimators
-from torchsa._methods.sobol.estimators import MEANS_OF_SQUARES, Formula
-from torchsa._methods.sobol.means import Means
+from torchsa._methods.sobol.estimators import MEANS_OF_SQUARES
+from torchsa._methods.sobol.means import Formula, Means
 from torchsa._results.intervals import PAIR_AXES, Statistic
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ def report_indices(design: "SobolDesign", runs: Runs, sums: Sums) -> Report:
     settings, groups = design._choices, design._layout.groups
     segments, scale = sums.segments()
     origin = None if settings.centered else runs.shift / scale
-    statistic = functools.partial(_statistic, settings.has_b, origin)
+    statistic = functools.partial(_statistic, Means(segments.means, settings.has_b, origin))
     report = Report(
         runs,
         segments,
@@ -32,20 +32,30 @@ def report_indices(design: "SobolDesign", runs: Runs, sums: Sums) -> Report:
         statistic(lambda mean: mean.shifted_mean[:, 0]),
         statistic(lambda mean: mean.variance[:, 0]),
     )
-    fixed = report.constant_groups()[:, None]
-    varying = groups - len(design.problem._constant_groups)
-    # A lone group causes all of the variance.
-    known = (torch.ones_like(fixed), (~fixed).double()) if varying == 1 and not runs.noisy else None
+    constant_groups, known = design.problem._constant_groups, None
+    if groups - len(constant_groups) == 1 and not runs.noisy:  # it causes all of the variance
+        fixed = report.constant_groups()[:, None]
+        known = torch.ones_like(fixed), (~fixed).double()
+
+    def of_groups(values: Tensor) -> Tensor:
+        return values[:, :groups] if design._subsets else values
+
+    def summed(values: Tensor) -> Tensor:
+        values = of_groups(values)
+        if constant_groups:
+            values = values.masked_fill(report.constant_groups()[:, None], 0)
+        return values.sum(1)
+
     for name, formula in settings.formulas.items():
-        index = statistic(formula, lambda values: values[:, :groups])
+        index = statistic(formula, of_groups)
         report.add_index(name, index, known=known, skewed=formula in MEANS_OF_SQUARES)
         if name in ("first_order", "total_order"):
             report.add_aggregate(name, index)
     total = settings.formulas["total_order"]
     skewed = total in MEANS_OF_SQUARES
-    summed = statistic(total, lambda values: values[:, :groups].masked_fill(fixed, 0).sum(1))
-    report.add_index("mean_dimension", summed, (), skewed=skewed)
+    report.add_index("mean_dimension", statistic(total, summed), (), skewed=skewed)
     if settings.second_order:
+        fixed = report.constant_groups()[:, None]
         known = fixed[:, None] | fixed, scale.new_zeros(())
         report.add_index("second_order", statistic(estimators.second_order), PAIR_AXES, known=known)
     if settings.pair_totals:
@@ -64,12 +74,6 @@ def report_indices(design: "SobolDesign", runs: Runs, sums: Sums) -> Report:
 
 
 def _statistic(
-    has_b: bool,
-    origin: Tensor | None,
-    formula: Formula,
-    then: Callable[[Tensor], Tensor] = lambda values: values,
+    shared: Means, formula: Formula, then: Callable[[Tensor], Tensor] = lambda values: values
 ) -> Statistic:
-    def statistic(terms: dict[str, Tensor]) -> Tensor:
-        return then(formula(Means(terms, has_b, origin)))
-
-    return statistic
+    return lambda terms: then(shared.over(terms).value_of(formula))

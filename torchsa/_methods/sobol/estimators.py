@@ -5,7 +5,6 @@ AB is A with a group from B, BA the reverse, and BC is B with the group from a t
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +19,9 @@ from torchsa._methods.sobol.means import (
     PAIRS_OF_STEPS,
     A,
     B,
+    Formula,
     Means,
 )
-
-Formula = Callable[[Means], Tensor]
 
 
 def saltelli2010_first(mean: Means) -> Tensor:
@@ -148,4 +146,4 @@ def terms_of(formula: Formula, has_b: bool) -> frozenset[str]:
     """The sums a formula reads, found by running it once."""
     read: dict[str, Tensor] = defaultdict(lambda: torch.ones(1, 1, 1, device="cpu"))
     formula(Means(read, has_b))
-    return frozenset(read) - {"mean", "variance"}
+    return frozenset(read)

@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Any
 
 from torchsa._checks import MAX_REPLICATES, one_of, whole_number
-from torchsa._methods.sobol.estimators import DEFAULT, ESTIMATORS, Formula, terms_of
-from torchsa._methods.sobol.means import PAIRS_OF_OPPOSITE_STEPS, PAIRS_OF_STEPS
+from torchsa._methods.sobol.estimators import DEFAULT, ESTIMATORS, terms_of
+from torchsa._methods.sobol.means import PAIRS_OF_OPPOSITE_STEPS, PAIRS_OF_STEPS, Formula
 from torchsa._sampling.layout import Part
 
 MAX_RESAMPLES = 16
