@@ -45,8 +45,9 @@ class Batch:
     ) -> dict[str, Tensor]:
         """The sums for some blocks of `y`, with the outputs as (y - shift) / scale."""
         z, inverse = widened(y), scale.reciprocal()
-        offset, out = (-shift * inverse).to(z.dtype), None if z is y or z.requires_grad else z
-        return reducer(torch.addcmul(offset, z, inverse.to(z.dtype), out=out))
+        if z is not y:  # a copy, with room for the difference
+            return reducer(z.sub_(shift).mul_(inverse))
+        return reducer(torch.addcmul((-shift * inverse).to(y.dtype), y, inverse.to(y.dtype)))
 
 
 def widened(y: Tensor) -> Tensor:

@@ -93,6 +93,10 @@ class Design(ABC):
         self._filler(rows, out)(points)
         return out.flatten(0, 1)
 
+    def _first_rows(self, points: Tensor) -> Tensor:
+        """The first row of each block, which may be a view of the points."""
+        return self._rows(points, range(1))
+
     def _sample_chunks(self, dtype: torch.dtype, device: torch.device) -> Iterator[Tensor]:
         """The rows in order, a bounded number at a time."""
         make_points = self._point_maker(device, dtype)

@@ -81,4 +81,4 @@ def relative_precision(outputs: Tensor, input_dtype: torch.dtype) -> float:
 def is_residue(outputs: Tensor, precision: float) -> Tensor:
     """Which columns are a few round-offs of 1, as what is left of sin²x + cos²x − 1 is."""
     steps = outputs * (4 / precision)
-    return ((steps == steps.round()) & (steps.abs() <= 32)).all(0) & (steps != 0).any(0)
+    return (steps == steps.round().clamp_(-32, 32)).all(0) & steps.any(0)

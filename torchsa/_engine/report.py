@@ -141,7 +141,7 @@ class Report:
 
     def _constant_note(self) -> list[str]:
         runs = self._runs
-        if self.constant.is_meta or not self.constant.any():
+        if not self._has_constant or self.constant.is_meta or not self.constant.any():
             return []
         which = "The output is"
         if runs.outputs > 1:

@@ -113,9 +113,9 @@ class Runs(ABC):
         most = min(MOST_WITNESS_BLOCKS, self.design._blocks) * (self.on_invalid == "drop")
         while len(sample) < most and not sample.is_meta and not sample.isfinite().any(0).all():
             sample = self._flattened(self._first_rows(min(8 * len(sample), most))).detach()
-        self.shift = sample.where(sample.isfinite(), math.nan).nanmedian(0).values.nan_to_num(0)
+        self.shift = sample.nan_to_num(math.nan, math.nan, math.nan).nanmedian(0)[0].nan_to_num_(0)
         self.precision = relative_precision(witness.detach().to(self.device), input_dtype)
-        self._unit = (is_residue(self.witness, self.precision) | self.log).double()
+        self._unit = 1.0 if self.log else is_residue(self.witness, self.precision)
         is_narrow = witness.is_floating_point() and witness.dtype != torch.float64
         if is_narrow and not self.log:
             self.dtype = torch.float32

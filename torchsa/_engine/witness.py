@@ -79,7 +79,7 @@ class WitnessedRuns(Runs):
         return bool(((y - reference).abs() > 1e-3 * spread + round_off + allowance).any())
 
     def _first_rows(self, blocks: int) -> Tensor:
-        x, began = self.design._rows(self.make_points(0, blocks), range(1)), time.perf_counter()
+        x, began = self.design._first_rows(self.make_points(0, blocks)), time.perf_counter()
         y = self._run_apart(x.flip(0)).flip(0)  # so that no row keeps its place in the first batch
         self._seconds_per_row = (time.perf_counter() - began) / blocks
         return y

@@ -151,6 +151,9 @@ class SobolDesign(Design):
             return torch.cat([points[:, :2].flip(1), points[:, 2:]], 1)
         return points
 
+    def _first_rows(self, points: Tensor) -> Tensor:
+        return points[:, 0]
+
     def _point_maker(self, device: torch.device, dtype: torch.dtype) -> PointMaker:
         if (given := self._given) is not None:
             return lambda start, stop: given[start:stop].to(dtype).to(device)
