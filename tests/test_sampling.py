@@ -37,6 +37,22 @@ def test_the_last_points_are_the_engines():
     assert torch.equal(ours.flatten(1) - 2.0**-31, engine.draw(6, dtype=torch.float64))
 
 
+@pytest.mark.parametrize("k", [1, 3, 200])
+def test_the_sequence_ends_on_its_last_direction(k):
+    last = SobolPoints(k, 2, 0, scramble=False, pairing=False).draw(2**30 - 4, 2**30 - 1, CPU)[-1]
+    assert torch.equal(last.flatten() * 2**30, SobolEngine(2 * k).sobolstate[:, 29].double())
+
+
+@quick
+@given(k=st.integers(1, 140), replicates=st.integers(2, 9), data=st.data())
+def test_each_replicate_is_an_engine_of_its_own(k, replicates, data):
+    replicate = data.draw(st.integers(0, replicates - 1))
+    engine = SobolEngine(2 * k, scramble=True, seed=engine_seed(5, replicate)).fast_forward(1)
+    points = SobolPoints(k, 2, 5, pairing=False, replicates=replicates)
+    ours = points.draw(replicates + replicate, 300 * replicates, CPU)[::replicates]
+    assert torch.equal(ours.flatten(1) - 2.0**-31, engine.draw(299, dtype=torch.float64))
+
+
 def test_unscrambled_points_are_scipys_without_the_origin():
     ours = SobolPoints(4, 2, 0, scramble=False, pairing=False).draw(0, 63, CPU)
     np.testing.assert_array_equal(
@@ -69,7 +85,7 @@ def test_keyed_permutations_are_permutations(size, key):
     "points", [SobolPoints(5, 2, 3, replicates=2), LatinHypercubePoints(5, 2, 3, 64, 2)]
 )
 def test_each_replicate_has_one_point_in_each_stratum(points):
-    strata = (points.draw(0, 128, CPU) * 64).floor().view(64, 2, 10)
+    strata = (points.draw(0, 128, CPU) * 64).floor().reshape(64, 2, 10)
     assert (strata.sort(0).values == torch.arange(64)[:, None, None]).all()
     assert not torch.equal(strata[:, 0], strata[:, 1])
 

@@ -64,6 +64,8 @@ class QuantileMap:
 
     def __call__(self, u: Tensor) -> Tensor:
         """Map float64 `u` of shape [..., k], strictly inside (0, 1). It may be overwritten."""
+        if u.ndim == 3 and u.stride(0) < u.stride(1):  # gathers are faster in memory order
+            return self(u.transpose(0, 1)).transpose(0, 1)
         x = _standard_values(u, self._families)
         if isinstance(self._scale, Tensor):
             torch.addcmul(self._location, x, self._scale, out=x)

@@ -16,6 +16,7 @@ from torchsa._sampling.seeds import bit_stream
 
 MAX_DIMENSIONS = SobolEngine.MAXDIM
 SMALL_STEP_VALUES = 2**15
+LINE_VALUES = 256  # in shorter lines, starting a loop costs more than its XORs
 
 
 class SobolPoints:
@@ -37,33 +38,37 @@ class SobolPoints:
                 f"{MAX_DIMENSIONS:,}: the rest are copies with their rows in another order."
             )
         self._shape = (matrices, k)
-        self._replicates = replicates
-        self._scrambled = scramble
+        self._origin = int(not scramble)  # which is left out, having no finite quantiles
         plain = _column_directions(k, matrices, pairing)
         unscrambled = plain, np.zeros(len(plain), dtype=np.int32)
         states = [
             scrambled(plain, engine_seed(seed, replicate)) if scramble else unscrambled
             for replicate in range(replicates)
         ]
-        directions, shift = (np.concatenate(parts).T for parts in zip(*states, strict=True))
+        directions, shift = (
+            np.concatenate([part.reshape(matrices, k, -1) for part in parts], 1).transpose(2, 0, 1)
+            for parts in zip(*states, strict=True)
+        )
         # Bit j of an index flips bits j and j - 1 of its Gray code.
         steps = directions.copy(order="C")
         steps[1:] ^= directions[:-1]
         # One more bit puts a scrambled point in the middle of its cell, away from 0.
-        self._state = 2 * steps, 2 * shift + scramble
+        self._state = _in_long_lines(2 * steps, 2 * shift[0] + scramble)
         self._placed: dict[torch.device, list[Tensor]] = {}
 
     def draw(self, start: int, stop: int, device: torch.device) -> Tensor:
-        """Rows `start` to `stop` as float64 `[rows, matrices, k]`, strictly inside (0, 1)."""
-        first, skipped = divmod(start, self._replicates)
-        last = -(-stop // self._replicates)
-        if not self._scrambled:
-            first, last = first + 1, last + 1  # the origin has no finite quantiles
+        """Rows `start` to `stop` as float64 `[rows, matrices, k]`, strictly inside (0, 1).
+
+        In memory they lie one matrix after another, as a call's rows do.
+        """
         if device not in self._placed:
             self._placed[device] = [torch.from_numpy(part).to(device) for part in self._state]
-        steps, shift = self._placed[device]
-        integers = points_by_index(steps, shift, first, last)
-        rows = integers.view(-1, *self._shape)[skipped : skipped + stop - start]
+        (steps, shift), (matrices, k) = self._placed[device], self._shape
+        per_line = shift.shape[1] // k
+        first, skipped = divmod(start + self._origin, per_line)
+        lines = shift.new_empty(matrices, -(-(skipped + stop - start) // per_line), per_line * k)
+        fill_by_index(lines.transpose(0, 1), steps, shift, first)
+        rows = lines.view(matrices, -1, k).narrow(1, skipped, stop - start).transpose(0, 1)
         return rows.double().mul_(2.0 ** -(BITS + 1))
 
 
@@ -79,22 +84,29 @@ def note_balance(n: int, replicates: int | None) -> None:
         )
 
 
-def points_by_index(steps: Tensor, shift: Tensor, start: int, stop: int) -> Tensor:
-    """Integer points `start` to `stop`: the shift, XORed with step j for each index bit j."""
-    points = shift.new_empty(stop - start, len(shift))
-    index = start
+def _in_long_lines(steps: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The state of the same sequence, with several consecutive points side by side as one."""
+    bits = ((LINE_VALUES - 1) // shift.shape[1]).bit_length()
+    first = np.empty((2**bits, *shift.shape), dtype=shift.dtype)
+    first[0] = shift
+    _double(np.bitwise_xor, first, steps, range(bits))
+    return np.tile(steps[bits:], 2**bits), first.swapaxes(0, 1).reshape(len(shift), -1)
+
+
+def fill_by_index(points: Tensor, steps: Tensor, shift: Tensor, start: int) -> None:
+    """Integer points from `start` on: the shift, XORed with step j for each index bit j."""
+    index, stop = start, start + len(points)
     while index < stop:
         # Indices that share their high bits are filled by doubling from the first.
-        run = points[index - start :][: index & -index or stop]
+        run = points[index - start : index - start + (index & -index or stop)]
         high_bits = (steps[bit] for bit in range(index.bit_length()) if index >> bit & 1)
         run[0] = functools.reduce(torch.bitwise_xor, high_bits, shift)
         bits, small_bits = (len(run) - 1).bit_length(), 0
-        if run.is_cpu:  # NumPy starts a small step in a fraction of torch's time
-            small_bits = min((SMALL_STEP_VALUES // len(shift)).bit_length(), bits)
+        if bits and run.is_cpu:  # NumPy starts a small step in a fraction of torch's time
+            small_bits = min((SMALL_STEP_VALUES // shift.numel()).bit_length(), bits)
             _double(np.bitwise_xor, run.numpy(), steps.numpy(), range(small_bits))
         _double(torch.bitwise_xor, run, steps, range(small_bits, bits))
         index += len(run)
-    return points
 
 
 def _double(xor: Callable[..., Any], run: Any, steps: Any, bits: range) -> None:
