@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa._sampling.blend import blender, can_blend
+
 Fill = Callable[[Tensor], object]
 
 
@@ -22,7 +24,7 @@ class Part(NamedTuple):
 
 
 class Layout:
-    """The parts of a block, in order.
+    """The parts of a block, in order. Groups are numbered in the order of their first columns.
 
     `sets` (boolean, `[sets, groups]`) adds to each mixed part one row per set of groups. With
     `stairs`, the groups before the one that moves come from the last matrix.
@@ -71,6 +73,8 @@ class Layout:
         points go through a buffer, so that every view is made once: making them takes longer than
         a cache-sized copy.
         """
+        if self.matrices == 2 and not self.stairs and owner is None and can_blend(out):
+            return blender(self._sources(rows), out)
         staged = out.new_empty(self.matrices, len(out), out.shape[2]).transpose(0, 1)
         steps = list(self._steps(staged.split(1, 1), rows, out, owner))
 
@@ -80,6 +84,17 @@ class Layout:
                 step()
 
         return fill
+
+    def _sources(self, rows: range) -> np.ndarray:
+        """The matrix that each value of these rows comes from, in a layout without stairs."""
+        owner, sets = (tensor.numpy() for tensor in self._on(torch.device("cpu")))
+        moves = np.concatenate([owner == np.arange(self.groups)[:, None], sets])
+        sources = np.empty((len(rows), len(owner)), dtype=np.int32)
+        for part, own, place in self.pieces(rows):
+            sources[place] = part.base
+            if part.donor is not None:
+                sources[place][moves[own.start : own.stop]] = part.donor
+        return sources
 
     def _steps(
         self, matrices: Sequence[Tensor], rows: range, out: Tensor, owner: Tensor | None
