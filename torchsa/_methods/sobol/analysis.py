@@ -33,8 +33,8 @@ def report_indices(design: "SobolDesign", runs: Runs, sums: Sums) -> Report:
         statistic(lambda mean: mean.variance[:, 0]),
     )
     constant_groups, known = design.problem._constant_groups, None
+    fixed = report.constant_groups()[:, None]
     if groups - len(constant_groups) == 1 and not runs.noisy:  # it causes all of the variance
-        fixed = report.constant_groups()[:, None]
         known = torch.ones_like(fixed), (~fixed).double()
 
     def of_groups(values: Tensor) -> Tensor:
@@ -42,9 +42,7 @@ def report_indices(design: "SobolDesign", runs: Runs, sums: Sums) -> Report:
 
     def summed(values: Tensor) -> Tensor:
         values = of_groups(values)
-        if constant_groups:
-            values = values.masked_fill(report.constant_groups()[:, None], 0)
-        return values.sum(1)
+        return (values.masked_fill(fixed, 0) if constant_groups else values).sum(1)
 
     for name, formula in settings.formulas.items():
         index = statistic(formula, of_groups)
@@ -55,7 +53,6 @@ def report_indices(design: "SobolDesign", runs: Runs, sums: Sums) -> Report:
     skewed = total in MEANS_OF_SQUARES
     report.add_index("mean_dimension", statistic(total, summed), (), skewed=skewed)
     if settings.second_order:
-        fixed = report.constant_groups()[:, None]
         known = fixed[:, None] | fixed, scale.new_zeros(())
         report.add_index("second_order", statistic(estimators.second_order), PAIR_AXES, known=known)
     if settings.pair_totals:
