@@ -47,7 +47,7 @@ def test_what_a_model_does_to_its_input_reaches_no_later_call(problem, spoil):
     assert_close(result.second_order, design.analyze(design.samples().prod(1)).second_order)
 
 
-@pytest.mark.parametrize(("threads", "blocks"), [(1, 16), (2, 32), (64, 128)])
+@pytest.mark.parametrize(("threads", "blocks"), [(1, 32), (2, 64), (64, 128)])
 def test_more_threads_get_larger_calls(counted, monkeypatch, threads, blocks):
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     model = counted(lambda x: x.sum(1))

@@ -6,7 +6,7 @@ from torchsa._checks import MAX_BYTES
 
 CPU_CALL_VALUES = 2**21
 DEVICE_CALL_VALUES = 2**26
-CORE_CACHE_VALUES = 2**18
+CORE_CACHE_VALUES = 3 * 2**17  # a call rounds down, and so spans from half of this to all
 EFFICIENT_ROWS = 2048  # fewer would starve a matrix product
 
 
@@ -25,7 +25,7 @@ def call_values(device: torch.device) -> int:
 
 
 def rows_in_core_caches(k: int) -> int:
-    """How many rows of inputs stay in the cores' own caches, which beat the shared one."""
+    """How many rows of inputs about fill the cores' own caches, which beat the shared one."""
     return max(torch.get_num_threads() * CORE_CACHE_VALUES // k, EFFICIENT_ROWS)
 
 
