@@ -2,16 +2,16 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import pytest
 from torch.testing import assert_close
 
 import torchsa as sa
+from tests.helpers import FIXTURES
 from tests.release import pins
 from torchsa._cli.main import main
 
-PINS = Path(__file__).parents[1] / "fixtures" / "release"
+PINS = FIXTURES / "release"
 SURFACE = json.loads((PINS / "surface.json").read_text())
 FACTS = "method names output_shape n evaluations seed settings coordinates notes converged"
 

@@ -1,10 +1,9 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 from SALib import ProblemSpec
 from SALib.util import read_param_file, scale_samples
 
+from tests.helpers import FIXTURES
 from torchsa._inputs import distributions as d
 from torchsa._inputs.problem import Problem
 from torchsa._io import problem_files
@@ -12,7 +11,7 @@ from torchsa._io.csv_writer import write_rows
 from torchsa._io.problem_files import read_problem
 from torchsa._io.salib import problem_from_salib
 
-FIXTURES = Path(__file__).parent / "fixtures" / "problems"
+PROBLEMS = FIXTURES / "problems"
 WEATHER = Problem(
     {"rain": (0.5, 1500.25), "wind": d.Normal(10, 2.5), "soil": (-1, 1)},
     groups={"weather": ["rain", "wind"]},
@@ -53,7 +52,7 @@ def test_marginals_are_those_of_salib(dist, bounds):
 
 
 def test_salib_objects():
-    spec = read_param_file(FIXTURES / "salib.txt")
+    spec = read_param_file(PROBLEMS / "salib.txt")
     assert problem_from_salib(spec) == WEATHER
     assert problem_from_salib(ProblemSpec(spec | {"outputs": ["y"]})) == WEATHER
     arrays = {key: np.array(value) for key, value in spec.items()}
@@ -82,7 +81,7 @@ def test_salib_mistakes(change, message):
         problem_from_salib(SPEC | change)
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.iterdir()), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", sorted(PROBLEMS.iterdir()), ids=lambda path: path.name)
 def test_stored_files_hold_the_same_problem(path):
     assert Problem.from_file(path) == WEATHER
 
@@ -91,7 +90,7 @@ def test_stored_files_hold_the_same_problem(path):
 @pytest.mark.parametrize("end", ["\n", "{}\r\n", " # a note, 1; 2\r", "\n\n# note\n"])
 @pytest.mark.parametrize("delimiter", [" ", "    ", "\t", ",", ", ", ";"])
 def test_spellings_of_a_parameter_file(read, delimiter, end, header):
-    text = header + (FIXTURES / "salib.txt").read_text()
+    text = header + (PROBLEMS / "salib.txt").read_text()
     text = text.replace(" ", delimiter).replace("\n", end.format(delimiter))
     assert read(text) == WEATHER
     if "," not in delimiter:

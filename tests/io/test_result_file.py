@@ -3,18 +3,18 @@ import dataclasses
 import json
 import math
 import random
-from pathlib import Path
 
 import pandas as pd
 import pytest
 import torch
 
 import torchsa as sa
+from tests.helpers import FIXTURES
 from torchsa._io import result_file
 from torchsa._results.intervals import Quantity
 
-FIXTURES = Path(__file__).parent / "fixtures" / "results"
-SOBOL = FIXTURES / "sobol_v1.json"
+RESULTS = FIXTURES / "results"
+SOBOL = RESULTS / "sobol_v1.json"
 PROBLEM = sa.Problem(dict.fromkeys(["=1+1", "γ", "NaN"], (0, 1)))
 
 
@@ -144,7 +144,7 @@ def test_a_version_1_sobol_file():
     ],
 )
 def test_version_1_files_of_the_other_methods(method, name, place, value, error):
-    result = sa.load(FIXTURES / f"{method}_v1.json")
+    result = sa.load(RESULTS / f"{method}_v1.json")
     assert (getattr(result, name)[place], result.std_error(name)[place]) == (value, error)
     assert repr(result).startswith(method)
 

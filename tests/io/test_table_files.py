@@ -1,7 +1,6 @@
 import os
 import re
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -12,11 +11,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from tests.helpers import FIXTURES
 from torchsa._io import rows, sources
 from torchsa._io.csv_writer import write_numbers, write_rows
 from torchsa._io.tables import read_outputs, read_table
 
-FIXTURES = Path(__file__).parent / "fixtures" / "tables"
+TABLES = FIXTURES / "tables"
 NAN = np.nan
 
 
@@ -44,7 +44,7 @@ def workbook(tmp_path):
     return write
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.iterdir()), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", sorted(TABLES.iterdir()), ids=lambda path: path.name)
 def test_stored_files_hold_the_same_outputs(path):
     values, names = read_outputs(path, 4)
     assert names == ["flow", "depth"]

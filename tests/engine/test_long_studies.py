@@ -7,7 +7,6 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import pytest
 import safetensors.numpy
@@ -15,9 +14,10 @@ import torch
 from torch.testing import assert_close
 
 import torchsa as sa
+from tests.helpers import FIXTURES
 from torchsa._engine.sums import Sums
 
-FIXTURES = Path(__file__).parent / "fixtures" / "checkpoints"
+CHECKPOINTS = FIXTURES / "checkpoints"
 
 
 def assert_same(result, expected):
@@ -242,7 +242,7 @@ def test_a_checkpoint_that_cannot_be_written_is_refused_at_once(ishigami, counte
     [("v1-segments", {"n": 256, "second_order": True}), ("v1-tol", {"n": 64, "tol": 0.05})],
 )
 def test_stored_checkpoints_resume(ishigami, counted, tmp_path, name, options):
-    path = shutil.copy(FIXTURES / f"{name}.safetensors", tmp_path)
+    path = shutil.copy(CHECKPOINTS / f"{name}.safetensors", tmp_path)
     model = counted(ishigami)
     result = sa.sobol(model, ishigami.problem, checkpoint=path, dtype=torch.float64, **options)
     assert sum(model.calls[1:]) < result.evaluations

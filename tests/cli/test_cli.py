@@ -13,12 +13,12 @@ import pytest
 import torch
 
 import torchsa as sa
+from tests.helpers import ROOT
 from torchsa._cli import samples
 from torchsa._cli.main import main
 from torchsa._inputs.discrete import MAX_RECORDED_VALUES
 from torchsa._io.record import DESIGNS, read_record
 
-ROOT = Path(__file__).parents[1]
 RECORDS = ROOT / "tests/fixtures/records"
 EXACT = [0.2, 0.8, 0]  # of a + 2b
 SAMPLE = "sample sobol p.txt -n 256 --seed 1 -o x.csv"

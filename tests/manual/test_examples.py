@@ -12,8 +12,8 @@ import pytest
 import torch
 
 import torchsa as sa
+from tests.helpers import ROOT
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

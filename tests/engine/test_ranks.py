@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torchsa as sa
-from tests.test_long_studies import assert_same
+from tests.engine.test_long_studies import assert_same
 
 FAILURES = {
     "error": "ZeroDivisionError",

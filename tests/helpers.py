@@ -1,0 +1,6 @@
+"""What the tests of several packages share."""
+
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
