@@ -42,7 +42,7 @@ def variants(work: Workload) -> dict[str, contenders.Job]:
         with_model = whole_job()
     filling = patch.object(Layout, "filler", partialmethod(fused_filler, Layout.filler))
     summing = patch.object(
-        BlockReducer, "__call__", lambda *args: (fused if args[-1].numel() else reduce)(*args)
+        BlockReducer, "__call__", lambda *args: (fused if args[-1].z.numel() else reduce)(*args)
     )
     return {
         "nothing": plain,

@@ -1,11 +1,13 @@
 """Variance-based global sensitivity analysis in PyTorch."""
 
 from torchsa import functions
-from torchsa._engine.model import numpy_model
+from torchsa._api.problem import Problem
+from torchsa._api.result import Result
 from torchsa._inputs.distributions import (
     Beta,
     Categorical,
     Constant,
+    Distribution,
     Empirical,
     Gamma,
     Integer,
@@ -17,31 +19,36 @@ from torchsa._inputs.distributions import (
     Uniform,
     Weibull,
 )
-from torchsa._inputs.problem import Problem
-from torchsa._io.result_file import load
 from torchsa._methods.components import anova_components
-from torchsa._methods.data.given import from_data
-from torchsa._methods.data.mapping import factor_mapping
 from torchsa._methods.decisions.fixing_error import fixing_error
+from torchsa._methods.decisions.outcomes import FactorFixing, VarianceCutting
 from torchsa._methods.decisions.selection import factor_fixing, variance_cutting
 from torchsa._methods.dgsm import dgsm
 from torchsa._methods.distribution import output_distribution
 from torchsa._methods.fourier.efast import EFASTDesign, efast
 from torchsa._methods.fourier.fast import FASTDesign, fast
 from torchsa._methods.fourier.rbd import RBDDesign, rbd
+from torchsa._methods.given.from_data import from_data
+from torchsa._methods.mapping import factor_mapping
 from torchsa._methods.morris import MorrisDesign, morris
+from torchsa._methods.registry import load
 from torchsa._methods.sobol.design import SobolDesign
 from torchsa._methods.sobol.run import sobol
-from torchsa._results.result import Result
+from torchsa._models.adapters import numpy_model
+from torchsa._results.dimension import EffectiveDimension
+from torchsa._results.ranking import Ranking
 from torchsa._version import __version__ as __version__
 
 __all__ = [
     "Beta",
     "Categorical",
     "Constant",
+    "Distribution",
     "EFASTDesign",
+    "EffectiveDimension",
     "Empirical",
     "FASTDesign",
+    "FactorFixing",
     "Gamma",
     "Integer",
     "LogNormal",
@@ -50,11 +57,13 @@ __all__ = [
     "Normal",
     "Problem",
     "RBDDesign",
+    "Ranking",
     "Result",
     "SobolDesign",
     "Triangular",
     "TruncatedNormal",
     "Uniform",
+    "VarianceCutting",
     "Weibull",
     "anova_components",
     "dgsm",

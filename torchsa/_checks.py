@@ -10,6 +10,8 @@ from collections.abc import Collection, Iterable
 from types import FrameType, ModuleType
 from typing import Any
 
+from torchsa._wording import option
+
 MAX_FACTORS = 100_000
 MAX_POINTS = 2**30  # Sobol' points have 30 bits
 MAX_REPLICATES = 1024
@@ -20,11 +22,11 @@ def whole_number(name: str, value: Any, minimum: int = 1, maximum: int | None = 
     """Return `value` as an int within the bounds. Floats such as 1e6 count if they are whole."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not is_number or not (isinstance(value, numbers.Integral) or float(value).is_integer()):
-        raise ValueError(f"{name} must be a whole number, not {value!r}.")
+        raise ValueError(f"{option(name)} must be a whole number, not {value!r}.")
     if value < minimum:
-        raise ValueError(f"{name} must be at least {minimum:,}, not {int(value):,}.")
+        raise ValueError(f"{option(name)} must be at least {minimum:,}, not {int(value):,}.")
     if maximum is not None and value > maximum:
-        raise ValueError(f"{name} is {int(value):,}, past the limit of {maximum:,}.")
+        raise ValueError(f"{option(name)} is {int(value):,}, past the limit of {maximum:,}.")
     return int(value)
 
 
@@ -36,7 +38,7 @@ def number_between(name: str, value: Any, low: float, high: float = math.inf) ->
         or not low < float(value) < high
     ):
         wanted = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
-        raise ValueError(f"{name} must be a number {wanted}, not {value!r}.")
+        raise ValueError(f"{option(name)} must be a number {wanted}, not {value!r}.")
     return float(value)
 
 
@@ -44,10 +46,25 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     """Return `value` if it is among `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(
-            f"{name} must be one of {listing(choices, 12)}, not {value!r}."
+            f"{option(name)} must be one of {listing(choices, 12)}, not {value!r}."
             + suggestion(value, choices)
         )
     return value
+
+
+def switch(name: str, value: Any, *, may_be_none: bool = False) -> Any:
+    """Return `value` as a bool, or as None if it may be that."""
+    if value not in (True, False) and not (may_be_none and value is None):
+        wanted = "True, False or None" if may_be_none else "True or False"
+        raise ValueError(f"{name} must be {wanted}, not {value!r}.")
+    return None if value is None else bool(value)
+
+
+def known_keywords(given: Iterable[str], known: Collection[str], kind: str = "option") -> None:
+    """Refuse a keyword that is not known, as Python would."""
+    for name in given:
+        if name not in known:
+            raise TypeError(f"There is no {kind} {name!r}." + suggestion(name, known))
 
 
 def suggestion(value: Any, choices: Iterable[str]) -> str:

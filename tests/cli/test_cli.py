@@ -16,9 +16,11 @@ import torchsa as sa
 from tests.helpers import ROOT
 from torchsa._cli import samples
 from torchsa._cli.main import main
+from torchsa._cli.samples import read_design
 from torchsa._inputs.discrete import MAX_RECORDED_VALUES
-from torchsa._io.record import DESIGNS, read_record
+from torchsa._methods.registry import designs
 
+DESIGNS = designs()
 RECORDS = ROOT / "tests/fixtures/records"
 EXACT = [0.2, 0.8, 0]  # of a + 2b
 SAMPLE = "sample sobol p.txt -n 256 --seed 1 -o x.csv"
@@ -95,7 +97,7 @@ def test_sample_then_analyze_equals_the_library(cli, method):
 
 @pytest.mark.parametrize("method", DESIGNS)
 def test_version_1_records_give_the_same_rows(method):
-    design = read_record(RECORDS / f"{method}-v1.csv.design.json")
+    design = read_design(RECORDS / f"{method}-v1.csv.design.json")
     stored = rows(RECORDS / f"{method}-v1.csv")
     assert design.samples(dtype=torch.float64).numpy() == pytest.approx(stored, rel=1e-12)
 
@@ -106,7 +108,7 @@ def test_record_holds_a_drawn_seed_and_long_empirical_factors(cli):
         f"[factors]\na = {{dist = 'empirical', values = {values}}}\nb = [0, 1]"
     )
     cli("sample sobol p.toml -n 8 -o x.csv")
-    assert (read_record("x.csv.design.json").samples(dtype=torch.float64).numpy() == rows()).all()
+    assert (read_design("x.csv.design.json").samples(dtype=torch.float64).numpy() == rows()).all()
 
 
 @pytest.mark.parametrize(
@@ -138,7 +140,7 @@ def test_samples_are_replaced_only_on_request(cli, y):
     Path("x.csv").unlink()
     cli.refuses(other, "x.csv.design.json", "--force")
     cli(f"{other} --force")
-    assert read_record("x.csv.design.json").seed == 2
+    assert read_design("x.csv.design.json").seed == 2
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ import torch
 from scipy import stats
 
 from torchsa import functions as fn
+from torchsa._api.problem import Problem, factors_of
 from torchsa._inputs import distributions as d
-from torchsa._inputs.problem import Problem
 from torchsa._inputs.quantiles import QuantileMap
 
 ALL = [
@@ -38,7 +38,7 @@ def normals(*parameters):
 def rows(function, n=16):
     generator = torch.Generator().manual_seed(0)
     u = torch.rand(n, len(function.problem), dtype=torch.float64, generator=generator)
-    return QuantileMap(function.problem, u.device, u.dtype)(u)
+    return QuantileMap(factors_of(function.problem), u.device, u.dtype)(u)
 
 
 def test_published_values():

@@ -11,6 +11,7 @@ import torch
 from scipy import special, stats
 from torch import distributions as td
 
+from torchsa._api.problem import Problem, factors_of
 from torchsa._inputs.distributions import (
     Beta,
     Categorical,
@@ -29,7 +30,6 @@ from torchsa._inputs.distributions import (
     from_record,
 )
 from torchsa._inputs.inversion import invert_density
-from torchsa._inputs.problem import Problem
 from torchsa._inputs.quantiles import QuantileMap
 
 CPU, INF = torch.device("cpu"), math.inf
@@ -40,7 +40,9 @@ new_scipy = pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="needs Sci
 
 
 def mapped(factor, u=U, dtype=torch.float64):
-    return QuantileMap(Problem({"load": factor}), CPU, dtype)(torch.tensor(u)[:, None])[:, 0]
+    return QuantileMap(factors_of(Problem({"load": factor})), CPU, dtype)(torch.tensor(u)[:, None])[
+        :, 0
+    ]
 
 
 def assert_quantiles(x, reference, log_odds=LOG_ODDS, slack=1e-6):
@@ -187,7 +189,9 @@ def test_new_style_scipy_distributions():
 def test_factors_of_one_family_share_one_table():
     problem = Problem({f"x{i}": stats.t(4, i, 1 + i) for i in range(200)})
     assert len({id(d._recipe().table) for d in problem.distributions}) == 1
-    x = QuantileMap(problem, CPU, torch.float64)(torch.full((200,), 0.9, dtype=torch.float64))
+    x = QuantileMap(factors_of(problem), CPU, torch.float64)(
+        torch.full((200,), 0.9, dtype=torch.float64)
+    )
     np.testing.assert_allclose(x, stats.t.ppf(0.9, 4, np.arange(200), np.arange(1, 201)), 1e-6)
 
 
@@ -380,7 +384,7 @@ def test_mixed_problems_map_each_column_by_its_own_distribution(seed):
     chosen = [OURS[i] for i in rng.integers(len(OURS), size=40)]
     u = rng.random((40, 7, 2)).T  # not contiguous
     problem = Problem({f"x{i}": d for i, d in enumerate(chosen)})
-    x = QuantileMap(problem, CPU, torch.float64)(torch.from_numpy(u.copy("K")))
+    x = QuantileMap(factors_of(problem), CPU, torch.float64)(torch.from_numpy(u.copy("K")))
     exact = np.stack([d._quantile(u[..., i]) for i, d in enumerate(chosen)], axis=-1)
     np.testing.assert_allclose(x, exact, rtol=1e-5, atol=1e-12)
 
@@ -390,7 +394,7 @@ def test_the_map_runs_on_the_meta_device(factors):
     problem, meta = Problem({f"x{i}": d for i, d in enumerate(factors)}), torch.device("meta")
     u = torch.empty(2, 5, len(problem), dtype=torch.float64, device=meta)
     with meta:  # nor may the default device leak into the work on the host
-        x = QuantileMap(problem, meta, torch.float32)(u)
+        x = QuantileMap(factors_of(problem), meta, torch.float32)(u)
     assert (x.shape, x.dtype, x.device) == (u.shape, torch.float32, meta)
 
 
@@ -400,7 +404,7 @@ def test_values_stay_strictly_inside_the_support(dtype):
     u = torch.tensor([1e-300, 2.0**-31, 1 - 2.0**-31, 1 - 2.0**-53], dtype=torch.float64)
     for chosen in [factors, *([factor] for factor in factors)]:
         problem = Problem({f"x{i}": d for i, d in enumerate(chosen)})
-        x = QuantileMap(problem, CPU, dtype)(u[:, None].repeat(1, len(chosen)))
+        x = QuantileMap(factors_of(problem), CPU, dtype)(u[:, None].repeat(1, len(chosen)))
         low, high = torch.tensor([d._support for d in chosen], dtype=torch.float64).T
         assert x.dtype == dtype
         assert ((low < x.double()) & (x.double() < high)).all()
@@ -423,7 +427,7 @@ def test_values_stay_strictly_inside_the_support(dtype):
 def test_a_dtype_that_cannot_hold_a_factor_is_refused(factor, dtype, fault):
     problem = Problem({"fine": (0, 1), "load": factor})
     with pytest.raises(ValueError, match=f"'load'.*{fault}.*dtype=torch.float64"):
-        QuantileMap(problem, CPU, dtype)
+        QuantileMap(factors_of(problem), CPU, dtype)
     assert mapped(factor).isfinite().all()
 
 

@@ -9,9 +9,10 @@ import pytest
 import torch
 from scipy import stats
 
+from torchsa._api.problem import Problem, factors_of
 from torchsa._checks import MAX_FACTORS
 from torchsa._inputs import distributions as d
-from torchsa._inputs.problem import Problem
+from torchsa._inputs.factors import Factors
 
 UNIT = dict.fromkeys(["alpha", "b", "c", "d"], (0, 1))
 GROUPED = Problem(UNIT, {"late": ["d", "b"]})
@@ -21,7 +22,7 @@ def test_groups_are_in_order_of_their_first_factor():
     assert GROUPED.names == ("alpha", "b", "c", "d")
     assert GROUPED.group_names == ("alpha", "late", "c")
     assert GROUPED.groups == {"alpha": ("alpha",), "late": ("b", "d"), "c": ("c",)}
-    assert GROUPED._group_of == (0, 1, 2, 1)
+    assert factors_of(GROUPED).group_of == (0, 1, 2, 1)
     assert GROUPED._columns(["c", "late", "b"]) == [2, 1, 3]
     assert len(GROUPED) == 4
     with pytest.raises(ValueError, match="Did you mean 'late'"):
@@ -77,7 +78,7 @@ def test_fixed_factors_gather_in_one_group():
     assert reduced.names == GROUPED.names
     assert reduced.distributions[1:3] == (d.Constant(0.25), d.Constant(1))
     assert reduced.groups == {"alpha": ("alpha",), "fixed": ("b", "c"), "late": ("d",)}
-    assert (GROUPED._constant_groups, reduced._constant_groups) == ((), (1,))
+    assert (factors_of(GROUPED).constant_groups, factors_of(reduced).constant_groups) == ((), (1,))
     assert GROUPED.fix({"b": 0.25}).fix({"c": 1}) == reduced
     assert GROUPED.fix({"late": 0.5}).groups["fixed"] == ("b", "d")
     assert GROUPED.fix({}) == GROUPED
@@ -85,7 +86,7 @@ def test_fixed_factors_gather_in_one_group():
 
 def test_fixing_takes_in_constants_and_finds_a_free_name():
     problem = Problem({"fixed": (0, 1), "b": d.Constant(3), "c": (0, 1), "e": d.Empirical([2, 2])})
-    assert problem._constant_groups == (1, 3)
+    assert factors_of(problem).constant_groups == (1, 3)
     assert problem.fix({"c": 0.5}).groups == {"fixed": ("fixed",), "fixed_2": ("b", "c", "e")}
 
 
@@ -156,10 +157,10 @@ def test_the_stored_form_stays_readable_and_the_same():
     problem = Problem({f"x{i}": f for i, f in enumerate(factors)}, {"pair": ["x3", "x1"]})
     names = [f"x{i}" for i in range(16)]
     stored = {"names": names, "distributions": json.loads(STORED), "groups": {"pair": ["x1", "x3"]}}
-    assert problem._record() == stored
-    assert Problem._from_record(stored) == problem
+    assert factors_of(problem).record() == stored
+    assert Factors.from_record(stored) == factors_of(problem)
     with pytest.raises(ValueError, match="damaged"):
-        Problem._from_record({"names": ["a"]})
+        Factors.from_record({"names": ["a"]})
 
 
 @pytest.mark.parametrize("wrap", [np.array, torch.tensor, list, pd.DataFrame])

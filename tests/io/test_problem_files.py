@@ -4,12 +4,10 @@ from SALib import ProblemSpec
 from SALib.util import read_param_file, scale_samples
 
 from tests.helpers import FIXTURES
+from torchsa._api.problem import Problem
 from torchsa._inputs import distributions as d
-from torchsa._inputs.problem import Problem
 from torchsa._io import problem_files
 from torchsa._io.csv_writer import write_rows
-from torchsa._io.problem_files import read_problem
-from torchsa._io.salib import problem_from_salib
 
 PROBLEMS = FIXTURES / "problems"
 WEATHER = Problem(
@@ -17,6 +15,10 @@ WEATHER = Problem(
     groups={"weather": ["rain", "wind"]},
 )
 SPEC = {"num_vars": 2, "names": ["a", "b"], "bounds": [[0, 1], [2, 3]]}
+
+
+def read_problem(path, **options):
+    return Problem(problem_files.read_problem(path, **options))
 
 
 @pytest.fixture
@@ -47,16 +49,16 @@ def read(tmp_path):
 def test_marginals_are_those_of_salib(dist, bounds):
     spec = {"num_vars": 1, "names": ["a"], "bounds": [bounds], "dists": [dist]}
     u = np.linspace(0.01, 0.99, 25)
-    ours = problem_from_salib(spec).distributions[0]._quantile(u)
+    ours = Problem.from_salib(spec).distributions[0]._quantile(u)
     np.testing.assert_allclose(ours, scale_samples(u[:, None], spec)[:, 0], rtol=1e-7, atol=1e-12)
 
 
 def test_salib_objects():
     spec = read_param_file(PROBLEMS / "salib.txt")
-    assert problem_from_salib(spec) == WEATHER
-    assert problem_from_salib(ProblemSpec(spec | {"outputs": ["y"]})) == WEATHER
+    assert Problem.from_salib(spec) == WEATHER
+    assert Problem.from_salib(ProblemSpec(spec | {"outputs": ["y"]})) == WEATHER
     arrays = {key: np.array(value) for key, value in spec.items()}
-    assert problem_from_salib(arrays | {"sample_scaled": True, "title": "x"}) == WEATHER
+    assert Problem.from_salib(arrays | {"sample_scaled": True, "title": "x"}) == WEATHER
 
 
 @pytest.mark.parametrize(
@@ -78,7 +80,7 @@ def test_salib_objects():
 )
 def test_salib_mistakes(change, message):
     with pytest.raises(ValueError, match=message):
-        problem_from_salib(SPEC | change)
+        Problem.from_salib(SPEC | change)
 
 
 @pytest.mark.parametrize("path", sorted(PROBLEMS.iterdir()), ids=lambda path: path.name)

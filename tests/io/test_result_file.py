@@ -10,8 +10,9 @@ import torch
 
 import torchsa as sa
 from tests.helpers import FIXTURES
+from torchsa._api.result import findings_of
 from torchsa._io import result_file
-from torchsa._results.intervals import Quantity
+from torchsa._results.quantity import Quantity
 
 RESULTS = FIXTURES / "results"
 SOBOL = RESULTS / "sobol_v1.json"
@@ -65,13 +66,13 @@ STUDIES = {
 
 def assert_same(loaded, original):
     def plain(result):
-        hidden = ("_quantities", "_snapshot", "history")
-        return {key: value for key, value in vars(result).items() if key not in hidden}
+        hidden = ("quantities", "history")
+        return {key: value for key, value in vars(findings_of(result)).items() if key not in hidden}
 
     assert plain(loaded) == plain(original)
     assert loaded.quantities == original.quantities
-    for name, quantity in original._quantities.items():
-        other = loaded._quantities[name]
+    for name, quantity in findings_of(original).quantities.items():
+        other = findings_of(loaded).quantities[name]
         assert (other.axes, other.per_output) == (quantity.axes, quantity.per_output)
         pairs = (other.value, other.std_error()), (quantity.value, quantity.std_error())
         torch.testing.assert_close(*pairs, rtol=0, atol=0, equal_nan=True)
@@ -103,9 +104,11 @@ def test_any_float_keeps_its_bits(path):
     values = torch.cat([bits.view(torch.float64), special])
     values = values[~values.isnan()]
     result = sa.load(SOBOL)
-    result._quantities["any"] = Quantity(values, values.abs(), ("place",), per_output=False)
+    findings_of(result).quantities["any"] = Quantity(
+        values, values.abs(), ("place",), per_output=False
+    )
     result.coordinates["place"] = tuple(range(len(values)))
-    result._degrees_of_freedom = math.inf
+    findings_of(result).degrees_of_freedom = math.inf
     result.settings |= {"bounds": [-math.inf, "Infinity"], "categories": {"float": ["NaN"]}}
     result.save(path)
     json.loads(path.read_text(), parse_constant=refuse_constant)

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchsa as sa
-from torchsa._results.intervals import Quantity
+from torchsa._results.quantity import Quantity
 
 G = sa.functions.g()
 

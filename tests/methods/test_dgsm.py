@@ -8,7 +8,6 @@ from scipy import special, stats
 from torch import nn
 
 import torchsa as sa
-from torchsa._methods.derivatives import DerivativeDesign
 from torchsa._methods.poincare import numerical_length, poincare_length
 
 EXACT = {"seed": 0, "dtype": torch.float64}
@@ -56,11 +55,18 @@ def test_modes_and_batch_sizes_agree(mode):
 
 def test_matches_salib_on_the_same_rows():
     f = sa.functions.ishigami()
-    x = DerivativeDesign(f.problem, 256, 0, "finite_differences").samples(dtype=torch.float64)
+    calls = []
+    result = sa.dgsm(
+        lambda x: calls.append(x.clone()) or f(x),
+        f.problem,
+        256,
+        mode="finite_differences",
+        **EXACT,
+    )
+    x = calls[-1].view(4, 256, 3).transpose(0, 1).flatten(0, 1)
     assert x.abs().max() < math.pi
     theirs = {"num_vars": 3, "names": f.problem.names, "bounds": [[-math.pi, math.pi]] * 3}
     expected = salib_dgsm.analyze(theirs, x.numpy(), f(x).numpy(), num_resamples=2)
-    result = sa.dgsm(f, f.problem, 256, mode="finite_differences", **EXACT)
     np.testing.assert_allclose(result.nu, expected["vi"], rtol=1e-9)
     np.testing.assert_allclose(result.upper_bound, expected["dgsm"], rtol=1e-9)
 
@@ -213,7 +219,7 @@ def test_a_gradient_that_is_not_finite_is_a_failed_run():
     def model(x):
         return line(x) + 0 * torch.where(x[:, 2] > 0.25, (x[:, 2] - 0.25).sqrt(), 0)
 
-    with pytest.raises(ValueError, match=r"256 of 1,024 runs.*derivative"):
+    with pytest.raises(ValueError, match=r"256 of 1,024 runs.*gradients"):
         sa.dgsm(model, CUBE, seed=0)
     with pytest.warns(UserWarning, match="Dropped 256"):
         result = sa.dgsm(model, CUBE, seed=0, on_invalid="drop")

@@ -166,7 +166,7 @@ def test_two_steps_and_any_batch_size_give_the_same_result(method):
 def test_small_chunks_give_the_same_result(method, monkeypatch):
     options = {"n": 500, "seed": 3, "dtype": torch.float64, "batch_size": 333}
     result = method(two_outputs, ISHIGAMI.problem, **options)
-    monkeypatch.setattr("torchsa._engine.model_runs.CHUNK_VALUES", 1)
+    monkeypatch.setattr("torchsa._engine.sizer.CHUNK_VALUES", 1)
     monkeypatch.setattr(spectra, "CPU_VALUES", 1)
     assert_same(result, method(two_outputs, ISHIGAMI.problem, **options))
 

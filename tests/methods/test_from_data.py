@@ -7,7 +7,7 @@ import torch
 from SALib.analyze import delta, rbd_fast
 
 import torchsa as sa
-from torchsa._methods.data import effects
+from torchsa._methods.given import effects
 
 METHODS = ["slices", "easi", "ranks"]
 ISHIGAMI = np.array([0.313905, 0.442411, 0])

@@ -1,4 +1,4 @@
-"""A block's rows are the same whichever way they are filled."""
+"""A block's rows are the same however they lie in memory."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchsa as sa
-from torchsa._sampling.blend import can_blend
 from torchsa._sampling.layout import Layout, Part
 
 INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -21,7 +20,7 @@ PARTS = [
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32, torch.float64])
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(seed=st.integers(0, 2**32), k=st.integers(1, 8), parts=st.sampled_from(PARTS))
-def test_blended_rows_have_the_bits_of_copied_rows(dtype, seed, k, parts):
+def test_rows_have_the_same_bits_however_they_lie_in_memory(dtype, seed, k, parts):
     random = np.random.default_rng(seed)
     groups = {}
     group_of = [groups.setdefault(label, len(groups)) for label in random.integers(2 * k, size=k)]
@@ -31,14 +30,12 @@ def test_blended_rows_have_the_bits_of_copied_rows(dtype, seed, k, parts):
     values = torch.tensor([-largest, -1, -0.0, 0, 1e-7, 0.1, 3, largest], dtype=dtype)
     points = values[random.integers(len(values), size=(64, 2, k))]
 
-    blended = torch.empty(len(rows), 64, k, dtype=dtype).transpose(0, 1)
-    copied = torch.empty(64, len(rows) + 1, k, dtype=dtype)[:, 1:]
-    assert can_blend(blended)
-    assert not can_blend(copied)
-    layout.filler(rows, blended)(points)
-    layout.filler(rows, copied)(points)
+    by_matrix = torch.empty(len(rows), 64, k, dtype=dtype).transpose(0, 1)
+    by_block = torch.empty(64, len(rows) + 1, k, dtype=dtype)[:, 1:]
+    layout.filler(rows, by_matrix)(points)
+    layout.filler(rows, by_block)(points)
     integer = INTEGERS[dtype.itemsize]
-    assert torch.equal(blended.view(integer), copied.view(integer))
+    assert torch.equal(by_matrix.view(integer), by_block.view(integer))
 
 
 @pytest.mark.parametrize("n", [64, 50])

@@ -7,6 +7,7 @@ from scipy import stats
 from torch.quasirandom import SobolEngine
 
 import torchsa as sa
+from torchsa._api.design import plan_of
 from torchsa._sampling.pairing import paired_dimensions
 from torchsa._sampling.random import LatinHypercubePoints, MonteCarloPoints, permuted
 from torchsa._sampling.scramble import scrambled
@@ -146,8 +147,7 @@ def test_pairing_costs_a_short_sum_nothing(k):
 
 def test_dimensions_past_the_engines_limit_are_balanced_and_said_to_be_copies():
     with pytest.warns(UserWarning, match="21,201"):
-        points = SobolPoints(11_000, 2, 0, scramble=False, pairing=False)
-    u = points.draw(0, 255, CPU).flatten(1)
+        u = SobolPoints(11_000, 2, 0, scramble=False, pairing=False).draw(0, 255, CPU).flatten(1)
     original, copy = u[:, :799], u[:, 21_201:]
     assert torch.equal(original.sort(0).values, copy.sort(0).values)
     assert ((original - 0.5) * (copy - 0.5)).mean(0).abs().median() < 0.01
@@ -170,5 +170,5 @@ PINNED = [
 @pytest.mark.filterwarnings("ignore:.*21,201")
 def test_a_seed_gives_the_design_it_always_gave(k, options, digest):
     design = sa.SobolDesign(sa.Problem.uniform(k), 64, seed=7, **options)
-    points = design._unit_points(0, 64, CPU).flatten()
+    points = plan_of(design).draw(0, 64, CPU).flatten()
     assert int(((points * 2**31).long() * torch.arange(len(points)) % 1_000_003).sum()) == digest

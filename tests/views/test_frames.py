@@ -8,6 +8,7 @@ import torch
 import xarray as xr
 
 import torchsa as sa
+from torchsa._api.result import findings_of
 
 NAMES = ["=1+1", "<b>", "$x_1"]
 PROBLEM = sa.Problem(dict.fromkeys(NAMES, (0, 1)))
@@ -120,7 +121,7 @@ def test_views_share_no_memory_or_graph_with_the_result():
 
 def test_the_meta_device_has_no_values_to_give():
     result = sa.sobol(linear, PROBLEM, 64, seed=0)
-    result._quantities["mean"].value = result.mean.to("meta")
+    findings_of(result)["mean"].value = result.mean.to("meta")
     with pytest.raises(ValueError, match="meta device"):
         result.to_pandas("mean")
 

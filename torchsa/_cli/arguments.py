@@ -5,27 +5,10 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from torchsa._cli.messages import show
-from torchsa._io.record import DESIGNS
-from torchsa._methods.sobol.estimators import DEFAULT, ESTIMATORS
+from torchsa._cli.terminal import show
+from torchsa._methods.registry import designs, entries
+from torchsa._results.measures import Flag
 from torchsa._version import __version__
-
-_FOURIER = ("rbd", "fast", "efast")
-# The flags that only some methods take. Each is the library's keyword of the same name.
-_METHODS_OF = {
-    "--second-order": ("sobol",),
-    "--estimator": ("sobol",),
-    "--transform": ("sobol",),
-    "--tol": ("sobol",),
-    "--max-evaluations": ("sobol",),
-    "--checkpoint": ("sobol",),
-    "--no-check-order": ("sobol",),
-    "--replicates": ("sobol", *_FOURIER),
-    "--harmonics": _FOURIER,
-    "--scheme": ("morris",),
-    "--levels": ("morris",),
-    "--mode": ("dgsm",),
-}
 
 
 class UsageError(ValueError):
@@ -58,25 +41,9 @@ def _switch(text: str) -> dict[str, Any]:
 
 
 _FLAGS = {
-    "-n": _count("base rows (sobol), points on a curve, trajectories (morris) or points (dgsm)"),
+    "-n": _count("the size: base rows, points on a curve or trajectories"),
     "--seed": _count("the same seed gives the same study; by default one is drawn and shown"),
     "--force": _switch("replace the samples or the record of another design"),
-    "--second-order": _switch("add the indices of pairs, at about twice the runs"),
-    "--estimator": _flag(f"{', '.join(ESTIMATORS)}; by default {DEFAULT}", metavar="NAME"),
-    "--transform": _flag("analyse the outputs' logarithms or ranks", choices=("log", "rank")),
-    "--tol": _flag("double n until every 95%% half-width is within this", type=number),
-    "--max-evaluations": _count("the budget of model runs"),
-    "--checkpoint": _flag("save the study here as it goes, and resume from it", metavar="FILE"),
-    "--no-check-order": _flag(
-        "accept outputs that look shuffled", action="store_false", default=None, dest="check_order"
-    ),
-    "--replicates": _count("independent repeats, whose spread gives the intervals"),
-    "--harmonics": _count("how many harmonics make up a factor's effect"),
-    "--scheme": _flag("how steps are laid out", choices=("trajectory", "radial")),
-    "--levels": _count("values of each factor on a trajectory's grid"),
-    "--mode": _flag(
-        "how derivatives are taken", choices=("forward", "reverse", "finite_differences")
-    ),
     "--numpy": _switch("the function takes a NumPy array, of float64 unless --dtype is given"),
     "--device": _flag("where the model runs, such as cpu or cuda"),
     "--dtype": _flag("the inputs' type", choices=("float64", "float32", "float16", "bfloat16")),
@@ -94,7 +61,6 @@ _FLAGS = {
     "--csv": _flag("save the indices and their intervals as CSV", metavar="FILE"),
     "--plot": _flag("save a plot as .png, .svg or .pdf (needs matplotlib)", metavar="FILE"),
 }
-_DESIGN = "-n --seed --second-order --estimator --replicates --harmonics --scheme --levels"
 _READING = "--decimal --delimiter"
 _RESULTS = "-o --csv --plot --on-invalid"
 _PROBLEM = "the factors: a .toml file, a table with a header, or SALib's parameter file"
@@ -121,10 +87,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "write the rows for a model that runs elsewhere",
         "The design's record goes beside them, as FILE.design.json: keep it for `analyze`.",
     )
-    sample.add_argument("method", choices=list(DESIGNS), help="the kind of design")
+    sample.add_argument("method", choices=list(designs()), help="the kind of design")
     sample.add_argument("problem", help=_PROBLEM)
     sample.add_argument("-o", dest="samples", required=True, metavar="FILE", help="the CSV file")
-    _add(sample, f"--force {_DESIGN} {_READING}")
+    _add(sample, f"--force -n --seed {_READING}")
 
     analyze = command(
         "analyze",
@@ -136,7 +102,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     source = analyze.add_mutually_exclusive_group()
     source.add_argument("--record", metavar="FILE", help="the record, if it is elsewhere")
     source.add_argument("--problem", metavar="FILE", help="for Sobol' samples without a record")
-    _add(analyze, f"{_RESULTS} --estimator --transform --no-check-order {_READING}")
+    _add(analyze, f"{_RESULTS} {_READING}")
 
     run = command(
         "run",
@@ -145,11 +111,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     run.add_argument("problem", help=_PROBLEM)
     run.add_argument("model", help="FILE.py:NAME or FILE.pt2, from [rows, factors] to [rows, ...]")
-    run.add_argument(
-        "--method", choices=[*DESIGNS, "dgsm"], default="sobol", help="by default sobol"
-    )
-    _add(run, f"{_RESULTS} --numpy --device --dtype --batch-size {_DESIGN} --mode --transform")
-    _add(run, f"--tol --max-evaluations --checkpoint {_READING}")
+    offered = [name for name, entry in entries().items() if entry.method.flags is not None]
+    run.add_argument("--method", choices=offered, default="sobol", help="by default sobol")
+    _add(run, f"{_RESULTS} --numpy --device --dtype --batch-size -n --seed {_READING}")
 
     data = command(
         "data",
@@ -162,6 +126,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     data.add_argument("--ignore", help="a column to leave out; may be repeated", **columns)
     data.add_argument("--method", choices=("slices", "easi", "ranks"), help="by default slices")
     _add(data, f"{_RESULTS} --seed {_READING}")
+
+    for flag, methods in _method_flags().items():
+        for name in flag.commands.split():
+            _add_method_flag(commands.choices[name], flag, methods)
 
     args, unknown = parser.parse_known_args(argv)
     if unknown:
@@ -177,16 +145,46 @@ def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
 def method_options(args: argparse.Namespace, method: str) -> dict[str, Any]:
     """The keywords for the flags that only some methods take. Those of others are refused."""
     options: dict[str, Any] = {}
-    for flag, methods in _METHODS_OF.items():
-        option = given(args, _FLAGS[flag].get("dest", flag[2:].replace("-", "_")))
+    for flag, methods in _method_flags().items():
+        option = given(args, flag.keyword)
         if option and method not in methods:
-            raise UsageError(f"{flag} applies to {', '.join(methods)}, not {method}. Leave it out.")
+            raise UsageError(
+                f"{_spelled(flag)} applies to {', '.join(methods)}, not {method}. Leave it out."
+            )
         options |= option
     return options
 
 
+def flags_by_keyword() -> dict[str, str]:
+    """The flag that stands for each of the library's keywords."""
+    shared = [flag for flag in (*_FLAGS, "--method") if flag.startswith("--")]
+    flags = {flag[2:].replace("-", "_"): flag for flag in shared}
+    return flags | {flag.keyword: _spelled(flag) for flag in _method_flags()}
+
+
+def _method_flags() -> dict[Flag, list[str]]:
+    """The flags that only some methods take, and those methods."""
+    methods: dict[Flag, list[str]] = {}
+    for name, entry in entries().items():
+        for flag in entry.method.flags or ():
+            methods.setdefault(flag, []).append(name)
+    return methods
+
+
+def _spelled(flag: Flag) -> str:
+    return ("--no-" if flag.takes is False else "--") + flag.keyword.replace("_", "-")
+
+
+def _add_method_flag(parser: argparse.ArgumentParser, flag: Flag, methods: list[str]) -> None:
+    options: dict[str, Any] = {"choices": flag.takes}
+    if isinstance(flag.takes, bool):
+        options = {"action": "store_const", "const": flag.takes}
+    elif isinstance(flag.takes, str):
+        options = {"metavar": flag.takes, "type": number if flag.takes == "N" else str}
+    text = f"{flag.help.replace('%', '%%')} [{', '.join(methods)}]"
+    parser.add_argument(_spelled(flag), dest=flag.keyword, help=text, **options)
+
+
 def _add(parser: argparse.ArgumentParser, flags: str) -> None:
     for flag in flags.split():
-        scope = f" [{', '.join(_METHODS_OF[flag])}]" if flag in _METHODS_OF else ""
-        options: dict[str, Any] = _FLAGS[flag] | {"help": _FLAGS[flag]["help"] + scope}
-        parser.add_argument(flag, **options)
+        parser.add_argument(flag, **_FLAGS[flag])

@@ -9,24 +9,28 @@ from typing import Any
 import numpy as np
 import torch
 
-import torchsa
+from torchsa._api.design import Design, plan_of
+from torchsa._api.problem import Problem
 from torchsa._checks import listing
 from torchsa._cli import destinations, models, samples
 from torchsa._cli.arguments import given, method_options
-from torchsa._cli.messages import show
-from torchsa._engine.design import Design
+from torchsa._cli.terminal import show
 from torchsa._io.cells import keyword
 from torchsa._io.problem_files import read_problem
-from torchsa._io.record import DESIGNS, read_record, record_beside
+from torchsa._io.record import record_beside
 from torchsa._io.sources import located
 from torchsa._io.tables import RUN_ID_NAMES, read_outputs, read_table
+from torchsa._methods.given.from_data import from_data
+from torchsa._methods.registry import designs, entries
+from torchsa._methods.sobol.design import SobolDesign
+from torchsa._methods.sobol.settings import PARTS
 
 
 def sample(args: Namespace) -> None:
     options = method_options(args, args.method) | given(args, "n", "seed")
     record = record_beside(args.samples)
     destinations.check([args.samples, record], inputs=[args.problem])
-    design = DESIGNS[args.method](read_problem(args.problem, **_format(args)), **options)
+    design = designs()[args.method](_read_problem(args.problem, **_format(args)), **options)
     samples.write(design, args.samples, args.force)
     show(
         f"{args.samples} holds {design.evaluations:,} runs ({args.method}, n={design.n}, "
@@ -41,8 +45,8 @@ def analyze(args: Namespace) -> None:
     os.stat(args.samples)  # a mistyped name is not a missing record
     design: Any
     if args.record or os.path.exists(record):
-        design = read_record(record)
-        if args.problem and _read_unaided(read_problem, args.problem, args) != design.problem:
+        design = samples.read_design(record)
+        if args.problem and _read_unaided(_read_problem, args.problem, args) != design.problem:
             raise ValueError(f"{args.problem} is not the problem in {record}. Leave out --problem.")
         if not samples.is_as_written(design, args.samples):
             table = _read_unaided(read_table, args.samples, args)
@@ -57,7 +61,7 @@ def analyze(args: Namespace) -> None:
             f"{args.samples} has no record {record} beside it. Name the record with --record, "
             "or, for Sobol' samples from elsewhere, the factors with --problem."
         )
-    options = method_options(args, design._method) | given(args, "on_invalid")
+    options = method_options(args, plan_of(design).method.name) | given(args, "on_invalid")
     y, names = _outputs(design, args)
     destinations.deliver(design.analyze(_squeezed(y), output_names=names, **options), args)
 
@@ -67,10 +71,10 @@ def run(args: Namespace) -> None:
     options |= given(args, "n", "seed", "device", "batch_size", "on_invalid")
     path, name = models.split(args.model)
     destinations.check_results(args, [args.problem, path], args.checkpoint)
-    problem = read_problem(args.problem, **_format(args))
+    problem = _read_problem(args.problem, **_format(args))
     dtype = getattr(torch, args.dtype) if args.dtype else None
     with models.loaded(path, name, len(problem), args.numpy, args.device, dtype) as (model, dtype):
-        result = getattr(torchsa, args.method)(model, problem, dtype=dtype, **options)
+        result = entries()[args.method].function(model, problem, dtype=dtype, **options)
     destinations.deliver(result, args)
 
 
@@ -92,7 +96,7 @@ def data(args: Namespace) -> None:
         for place, i in enumerate(factors):
             if labels := table.labels.get(i):
                 x[:, place] = [None if np.isnan(c) else labels[int(c)] for c in table.values[:, i]]
-        result = torchsa.from_data(
+        result = from_data(
             x,
             _squeezed(table.values[:, outputs]),
             names=[names[i] for i in factors],
@@ -100,6 +104,10 @@ def data(args: Namespace) -> None:
             **given(args, "method", "seed", "on_invalid"),
         )
     destinations.deliver(result, args)
+
+
+def _read_problem(path: str, **options: Any) -> Problem:
+    return Problem(read_problem(path, **options))
 
 
 def _format(args: Namespace) -> dict[str, Any]:
@@ -117,13 +125,13 @@ def _read_unaided(read: Callable[..., Any], path: str, args: Namespace) -> Any:
 
 
 def _recovered(args: Namespace) -> Design:
-    problem = _read_unaided(read_problem, args.problem, args)
+    problem = _read_unaided(_read_problem, args.problem, args)
     table = _read_unaided(read_table, args.samples, args)
     with located(args.samples):
         if table.names and (absent := [n for n in problem.names if n not in table.names]):
             raise ValueError(f"the header lacks {listing(absent)}. Use the problem's names.")
-        design = torchsa.SobolDesign.from_samples(problem, samples.factor_columns(problem, table))
-        if not design._choices.has_b:
+        design = SobolDesign.from_samples(problem, samples.factor_columns(problem, table))
+        if PARTS["b"] not in plan_of(design).layout.parts:
             raise ValueError(
                 "these blocks have no row of B, so they may be Morris's steps, which give no "
                 "Sobol' indices. Name the design's record with --record."

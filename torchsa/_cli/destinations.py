@@ -1,6 +1,5 @@
 """Where results go: the checks before any work is done, and the table and files after it."""
 
-import copy
 import math
 import os
 import sys
@@ -11,15 +10,17 @@ from itertools import combinations
 from pathlib import Path
 from typing import Any
 
+from torchsa._api.result import Result, findings_of
 from torchsa._checks import one_of, optional_module, warn
-from torchsa._cli.messages import in_flags, show
+from torchsa._cli.terminal import show
 from torchsa._io.atomic import atomic_write
 from torchsa._io.csv_writer import write_rows
 from torchsa._io.record import record_beside
 from torchsa._io.sources import FilePath
-from torchsa._results.frames import PAIR_AXES, columns_of, quantities_along
-from torchsa._results.result import Result
+from torchsa._results.findings import Findings
+from torchsa._results.measures import PAIR_AXES
 from torchsa._results.selection import output_label
+from torchsa._views.frames import columns_of, quantities_along
 
 PLOT_FORMATS = (".png", ".svg", ".pdf")
 
@@ -69,14 +70,11 @@ def deliver(result: Result, args: Namespace) -> None:
         if args.result:
             result.save(args.result)
         if args.csv:
-            _write_csv(result, args.csv)
+            _write_csv(findings_of(result), args.csv)
         if args.plot:
             _write_plot(result, args.plot)
     finally:
-        shown = copy.copy(result)
-        shown.notes = tuple(map(in_flags, result.notes))  # before their lines are wrapped
-        tables, gap, remarks = str(shown).rpartition("\n\n")
-        show(tables + gap + in_flags(remarks), sys.stdout)
+        show(str(result), sys.stdout)
 
 
 def _identity(path: FilePath) -> object:
@@ -98,7 +96,7 @@ def _try_writing(path: Path) -> None:
             file.write(b"\0")
 
 
-def _write_csv(result: Result, path: str) -> None:
+def _write_csv(result: Findings, path: str) -> None:
     """A row for each factor and output, then one for each pair if the result has pairs."""
     outputs = range(math.prod(result.output_shape))
     singles, pairs = (
@@ -109,10 +107,11 @@ def _write_csv(result: Result, path: str) -> None:
         }
         for axes in (("factor",), PAIR_AXES)
     )
-    header = [*PAIR_AXES[: 1 + bool(pairs)], *["output"] * (len(outputs) > 1), *singles, *pairs]
+    labels = [*(PAIR_AXES if pairs else ["factor"]), *(["output"] if len(outputs) > 1 else [])]
+    header = [*labels, *singles, *pairs]
 
     def rows() -> Iterator[list[Any]]:
-        for size, columns in enumerate([singles, pairs][: 1 + bool(pairs)], 1):
+        for size, columns in enumerate([singles, pairs] if pairs else [singles], 1):
             for factors in combinations(range(len(result.names)), size):
                 for output in outputs:
                     row = {name: values[*factors, output] for name, values in columns.items()}
@@ -130,7 +129,7 @@ def _write_plot(result: Result, path: str) -> None:
     output = None
     if math.prod(result.output_shape) > 1 and not has_aggregate:
         output = (0,) * len(result.output_shape)
-        warn(f"The plot shows only the first output ({output_label(result, 0)}).")
+        warn(f"The plot shows only the first output ({output_label(findings_of(result), 0)}).")
     result.plot(ax=figure.subplots(), output=output)
     with atomic_write(path) as file:
         figure.savefig(file, format=Path(path).suffix.lower()[1:], dpi=150)

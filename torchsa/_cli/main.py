@@ -6,19 +6,21 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from torchsa._cli import commands
-from torchsa._cli.arguments import UsageError, parse
-from torchsa._cli.messages import ModelError, in_flags, show
+from torchsa._cli.arguments import UsageError, flags_by_keyword, parse
+from torchsa._cli.terminal import show
+from torchsa._wording import FLAGS
 
 FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in `argv`, by default the program's own, and return its exit status."""
+    wording = FLAGS.set(flags_by_keyword())
     try:
         with warnings.catch_warnings():
             for category in (UserWarning, RuntimeWarning):
                 warnings.simplefilter("default", category)
-            warnings.showwarning = lambda text, *_, **__: _tell("warning", in_flags(str(text)))
+            warnings.showwarning = lambda text, *_, **__: _tell("warning", str(text))
             args = parse(argv)
             getattr(commands, args.command)(args)
     except SystemExit:  # after --help or --version
@@ -30,6 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, RuntimeError, OSError, ImportError, MemoryError) as error:
         _tell("error", _cause(error))
         return MISUSED if isinstance(error, UsageError) else FAILED
+    finally:
+        FLAGS.reset(wording)
     return 0
 
 
@@ -38,7 +42,7 @@ def _cause(error: Exception) -> str:
         return f"{error.filename}: {error.strerror}."
     if isinstance(error, MemoryError):
         return "There is not enough memory. Lower -n or --batch-size, or give a smaller file."
-    return str(error) if isinstance(error, UsageError | ModelError) else in_flags(str(error))
+    return str(error)
 
 
 def _tell(kind: str, message: str) -> None:

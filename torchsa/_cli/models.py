@@ -16,10 +16,10 @@ from torch import Tensor, nn
 
 from torchsa._checks import suggestion, warn
 from torchsa._cli.arguments import UsageError
-from torchsa._cli.messages import ModelError
-from torchsa._engine.model import Model, module_of, numpy_model
-from torchsa._engine.options import resolve_device
-from torchsa._engine.outputs import as_outputs
+from torchsa._devices import resolve_device
+from torchsa._models.adapters import numpy_model
+from torchsa._models.arrays import as_outputs
+from torchsa._models.model import Model, ModelFunction
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _HOW_TO_EXPORT = (
@@ -42,8 +42,8 @@ def split(model: str) -> tuple[str, str | None]:
 @contextmanager
 def loaded(
     path: str, name: str | None, k: int, numpy: bool, device: str | None, dtype: torch.dtype | None
-) -> Iterator[tuple[Model, torch.dtype | None]]:
-    """Yield the model, on `device`, and its inputs' dtype. Its failures become ModelError."""
+) -> Iterator[tuple[ModelFunction, torch.dtype | None]]:
+    """Yield the model, on `device`, and its inputs' dtype. Its failures name their line."""
     place = None if device is None else resolve_device(device)
     if numpy and name is None:
         raise UsageError("--numpy applies to a Python function, not a .pt2 model. Leave it out.")
@@ -55,7 +55,7 @@ def loaded(
         model = _named(_imported(path, stack), path, name)
         if numpy:
             model, dtype = numpy_model(model), dtype or torch.float64
-        elif (module := module_of(model)) is not None:
+        elif (module := Model(model).module) is not None:
             module.to(device=place, dtype=dtype)
         yield model, dtype
 
@@ -105,7 +105,7 @@ def _blaming(path: str, suggest_numpy: bool) -> Iterator[None]:
         cause = f"{type(error).__name__}: {error.msg if isinstance(error, SyntaxError) else error}"
         if suggest_numpy and isinstance(error, TypeError | AttributeError) and "Tensor" in cause:
             cause += " (if the function takes a NumPy array, pass --numpy)"
-        raise ModelError(f"The model failed in {own[-1] if own else path}: {cause}") from None
+        raise RuntimeError(f"The model failed in {own[-1] if own else path}: {cause}") from None
 
 
 def _is_users(file: Path, model: str) -> bool:
@@ -123,7 +123,7 @@ def _is_users(file: Path, model: str) -> bool:
 
 def _exported(
     path: str, k: int, device: torch.device | None, dtype: torch.dtype | None
-) -> tuple[Model, torch.dtype]:
+) -> tuple[ModelFunction, torch.dtype]:
     from torch.export.passes import move_to_device_pass
 
     program = _read_program(path)

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
@@ -10,12 +11,16 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchsa._engine.design import Design
-from torchsa._inputs.problem import Problem
+from torchsa._api.design import Design, plan_of
+from torchsa._api.problem import Problem
+from torchsa._checks import one_of
+from torchsa._devices import HOST
 from torchsa._io.atomic import atomic_write
 from torchsa._io.csv_writer import number_text, write_numbers
-from torchsa._io.record import read_record, record_beside, record_text
+from torchsa._io.record import Record, read_record, record_beside, record_text
+from torchsa._io.sources import FilePath
 from torchsa._io.tables import Table
+from torchsa._methods.registry import designs
 
 COARSEST_ROUNDING = 0.01  # of a factor's range
 SINGLE_PRECISION = 1e-6  # a few steps of float32
@@ -23,7 +28,7 @@ SINGLE_PRECISION = 1e-6  # a few steps of float32
 
 def write(design: Design, path: str, force: bool) -> None:
     """Write the design's rows and its record, both or neither."""
-    record, text = record_beside(path), record_text(design)
+    record, text = record_beside(path), _record_text(design)
     if path.lower().endswith((".xlsx", ".xls")) or (
         os.path.exists(path) and not os.path.isfile(path)
     ):
@@ -36,6 +41,18 @@ def write(design: Design, path: str, force: bool) -> None:
         file.flush()  # a full disk shows now, while the old pair is whole
         write_numbers(path, design.problem.names, _chunks(design))
         record.resolve().unlink(missing_ok=True)  # no record is better than the wrong one
+
+
+def read_design(path: FilePath) -> Design:
+    """The design that a record describes."""
+
+    def build(record: Record) -> Design:
+        kind = designs()[one_of("the method", record.method, designs())]
+        return kind(Problem(record.factors), n=record.n, seed=record.seed, **record.settings)
+
+    # Advice on the choice of n comes too late once the runs are made.
+    with warnings.catch_warnings(action="ignore"):
+        return read_record(path, build)
 
 
 def is_as_written(design: Design, path: str) -> bool:
@@ -96,8 +113,13 @@ def _is_rounded(found: np.ndarray, exact: np.ndarray, spread: np.ndarray) -> np.
         return (error <= COARSEST_ROUNDING * spread) & ((excess <= 0) | is_cut)
 
 
+def _record_text(design: Design) -> bytes:
+    plan = plan_of(design)
+    return record_text(Record(plan.method.name, plan.factors, plan.n, plan.seed, plan.settings))
+
+
 def _chunks(design: Design) -> Iterator[np.ndarray]:
-    return (chunk.numpy() for chunk in design._sample_chunks(torch.float64, torch.device("cpu")))
+    return (chunk.numpy() for chunk in plan_of(design).chunks(HOST, torch.float64))
 
 
 def _refuse_to_replace(design: Design, path: str, record: Path, text: bytes) -> None:
@@ -108,7 +130,7 @@ def _refuse_to_replace(design: Design, path: str, record: Path, text: bytes) -> 
         raise ValueError(f"{path} exists, and differs from this design. {remedy}")
     if record.exists():  # its samples may be away, where the model runs
         with suppress(ValueError):
-            if record_text(read_record(record)) == text:
+            if _record_text(read_design(record)) == text:
                 return
         raise ValueError(f"{record} is the record of another design. {remedy}")
 

@@ -7,30 +7,36 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-# From shifted, scaled outputs [segments, blocks, rows, outputs], which it may overwrite, to named
-# sums over the blocks, [segments, ..., outputs]. A name is a product, such as "a" or "a*b", and a
-# block of zeros adds nothing to any.
-Reducer = Callable[[Tensor], dict[str, Tensor]]
+from torchsa._engine.plan import Points
 
 FEW_OUTPUTS = 16
+
+
+def summed_products(left: Tensor, right: Tensor) -> Tensor:
+    return (left * right).sum(1)
 
 
 @dataclass
 class Batch:
     """Outputs `[blocks, rows, outputs]` from block `start` on, valid until the next batch.
 
-    A block that is not `valid` holds the runs' shift in every row.
+    `extras` are further values in the outputs' units, `[blocks, ..., outputs]`, such as gradients
+    or a second model's changes. A block that is not `valid` holds finite values of no meaning.
     """
 
     start: int
     y: Tensor
+    points: Points | None = None
+    extras: dict[str, Tensor] | None = None
     valid: Tensor | None = None
 
     @cached_property
     def peak(self) -> Tensor:
         """Each output's largest magnitude."""
-        y = self.y.detach()
-        return torch.maximum(y.amax((0, 1)), y.amin((0, 1)).neg_())
+        peak = _largest(self.y)
+        for extra in (self.extras or {}).values():
+            peak = peak.maximum(_largest(extra.flatten(1, -2)))
+        return peak
 
     def outputs_of(self, y: Tensor) -> Tensor:
         """The outputs for some rows of `y`."""
@@ -41,13 +47,61 @@ class Batch:
         return self.y.sum(2)
 
     def reduce(
-        self, reducer: Reducer, y: Tensor, shift: Tensor, scale: Tensor
+        self, reducer: "Reducer", arranged: "Arrangement", shift: Tensor, scale: Tensor
     ) -> dict[str, Tensor]:
-        """The sums for some blocks of `y`, with the outputs as (y - shift) / scale."""
-        z, inverse = widened(y), scale.reciprocal()
-        if z is not y:  # a copy, with room for the difference
-            return reducer(z.sub_(shift).mul_(inverse))
-        return reducer(torch.addcmul((-shift * inverse).to(y.dtype), y, inverse.to(y.dtype)))
+        """The sums for the blocks that `arranged` picks."""
+        z = standardised(arranged(self.y), shift, scale)
+        if self.valid is not None:
+            z = z * arranged(self.valid)[:, :, None, None]
+        return reducer(Piece(z, self, arranged, scale))
+
+
+# Picks some of a batch's blocks, `[blocks, ...]`, as `[segments, blocks in each, ...]`.
+Arrangement = Callable[[Tensor], Tensor]
+
+
+@dataclass
+class Piece:
+    """What a reducer sums: `z` is (y - shift) / scale, `[segments, blocks, rows, outputs]`.
+
+    It is 0 in a dropped block, and may be overwritten.
+    """
+
+    z: Tensor
+    batch: Batch
+    arranged: Arrangement
+    scale: Tensor
+    products: Callable[[Tensor, Tensor], Tensor] = summed_products
+
+    @property
+    def unit(self) -> Tensor:
+        """The blocks' points in the unit cube."""
+        assert self.batch.points is not None
+        return self.arranged(self.batch.points.unit)
+
+    def extra(self, name: str) -> Tensor:
+        """One of the batch's extras, over the scale."""
+        assert self.batch.extras is not None
+        return self.arranged(self.batch.extras[name]) / self.scale
+
+
+# From a piece to named sums over its blocks, `[segments, ..., outputs]`. A name is a product, such
+# as "a" or "a*b". A reducer that takes every product from `piece.products` may have the attribute
+# `is_bilinear`, which can spare a network its last layer.
+Reducer = Callable[[Piece], dict[str, Tensor]]
+
+
+def standardised(y: Tensor, shift: Tensor, scale: Tensor) -> Tensor:
+    """(y - shift) / scale, as a new tensor."""
+    z, inverse = widened(y), scale.reciprocal()
+    if z is not y:  # a copy, with room for the difference
+        return z.sub_(shift).mul_(inverse)
+    return torch.addcmul((-shift * inverse).to(y.dtype), y, inverse.to(y.dtype))
+
+
+def _largest(y: Tensor) -> Tensor:
+    y = y.detach()
+    return torch.maximum(y.amax((0, 1)), y.amin((0, 1)).neg_())
 
 
 def widened(y: Tensor) -> Tensor:

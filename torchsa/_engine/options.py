@@ -1,11 +1,10 @@
 """The keyword options of every function that runs a model."""
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Sequence
 from typing import Any, Literal, TypedDict
 
 import torch
-
-from torchsa._checks import suggestion
 
 OnInvalid = Literal["raise", "drop"]
 
@@ -23,30 +22,12 @@ class RunOptions(TypedDict, total=False):
     output_names: Sequence[str] | None
 
 
-def check_option_names(options: Mapping[str, Any]) -> None:
-    known = RunOptions.__annotations__
-    for name in options:
-        if name not in known:
-            raise TypeError(f"There is no option {name!r}." + suggestion(name, known))
+class StudyOptions(RunOptions, total=False):
+    """Those of a method that streams; see docs/long-studies.md."""
 
-
-def resolve_device(device: torch.device | str | None) -> torch.device:
-    """The device asked for, or torch's default, with its index filled in."""
-    try:
-        return torch.empty(0, device=device).device
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        reason = str(error).splitlines()[0]
-        raise ValueError(f"device={device!r} cannot be used here: {reason}") from None
-
-
-def resolve_dtype(dtype: torch.dtype | None) -> torch.dtype:
-    if dtype is None:
-        return torch.get_default_dtype()
-    if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
-        raise ValueError(f"dtype must be a torch floating type such as torch.float32, not {dtype}.")
-    return dtype
-
-
-def float64_device(device: torch.device) -> torch.device:
-    """Where float64 arithmetic for `device` is done: MPS has none."""
-    return torch.device("cpu") if device.type == "mps" else device
+    tol: float | None
+    max_evaluations: int | None
+    resume: Any
+    checkpoint: str | os.PathLike[str] | None
+    checkpoint_seconds: float
+    process_group: Any

@@ -8,15 +8,16 @@ DELAY_SECONDS = 2.0
 
 
 class Progress:
-    """Counts model runs. `show` is True, False, or None for long runs in a terminal or notebook."""
+    """Counts model runs. `show` is True, False, or None for long runs in a terminal or notebook.
 
-    def __init__(self, show: bool | None, total: int) -> None:
-        if show not in (None, True, False):
-            raise ValueError(f"progress must be True, False or None, not {show!r}.")
+    So many `ranks` in all are taken to keep pace with this one.
+    """
+
+    def __init__(self, show: bool | None, total: int, ranks: int = 1) -> None:
         self.visible = _is_watched() if show is None else show
         self._due = time.monotonic() + (0 if show else DELAY_SECONDS)
         self._bar: Any = None
-        self.ranks = 1  # that are taken to keep pace with this one
+        self._ranks = ranks
         self.restart(0, total)
 
     def restart(self, done: int, total: int) -> None:
@@ -24,7 +25,7 @@ class Progress:
         self._done, self._total = done, total
 
     def advance(self, runs: int) -> None:
-        self._done = min(self._done + runs * self.ranks, self._total)
+        self._done = min(self._done + runs * self._ranks, self._total)
         if self._bar is not None:
             self._bar.total = self._total
             self._bar.update(self._done - self._bar.n)

@@ -1,17 +1,17 @@
 """Sums per segment of blocks: the whole state of a streamed study."""
 
 import copy
-import functools
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchsa._checks import require_fits
-from torchsa._engine.batch import Batch, Reducer, degree_of, scale_above
-from torchsa._engine.runs import Runs
+from torchsa._devices import CHUNK_VALUES
+from torchsa._engine.batch import Arrangement, Batch, Piece, Reducer, degree_of, scale_above
 from torchsa._results.intervals import Segments
 
 MOST_SEGMENTS, FEWEST_SEGMENTS = 64, 16
@@ -26,10 +26,10 @@ class Sums:
     """
 
     def __init__(
-        self, reducer: Reducer, shift: Tensor, rows: int, blocks: int, replicates: int | None = None
+        self, reducer: Reducer, shift: Tensor, example: Batch, blocks: int, replicates: int | None
     ) -> None:
         self._reducer, self.shift = reducer, shift
-        shapes = term_shapes(reducer, rows, len(shift))
+        shapes = term_shapes(reducer, example)
         segments = segment_count(shapes, replicates)
         self.length = None if replicates else _segment_length(blocks, segments)
         self._segments_at_once = max(2 * COMFORTABLE_BYTES // _bytes_of(shapes), 1)
@@ -39,24 +39,24 @@ class Sums:
         self.terms = {name: shift.new_zeros(segments, *shape) for name, shape in shapes.items()}
 
     @classmethod
-    def of(cls, runs: Runs, reducer: Reducer, replicates: int | None = None) -> Self:
-        """The sums over all of `runs`."""
-        sums = cls(reducer, runs.shift, runs.design._layout.rows, runs.design._blocks, replicates)
-        for batch in runs.batches():
-            sums.add(batch)
-        runs.check()
+    def of(cls, whole: Batch, reducer: Reducer, shift: Tensor, replicates: int | None) -> Self:
+        """The sums of outputs that are all at hand, a bounded number at a time."""
+        y, valid, step = whole.y, whole.valid, max(CHUNK_VALUES // whole.y[0].numel(), 1)
+        sums = cls(reducer, shift, Batch(0, y[:1]), len(y), replicates)
+        for start in range(0, len(y), step):
+            some = slice(start, start + step)
+            sums.add(Batch(start, y[some], valid=None if valid is None else valid[some]))
         return sums
 
     def add(self, batch: Batch) -> None:
         least_scale = scale_above(batch.peak.double().maximum(self.shift.abs()), batch.y.dtype)
-        for offset, shape, segments in self._pieces(batch.start, len(batch.y)):
-            y = self._by_segment(batch.y, offset, shape)
+        for arranged, segments, done in self._pieces(batch.start, len(batch.y)):
             scale = torch.maximum(self.scale[segments].amax(0), least_scale)
-            added = batch.reduce(self._reducer, y, self.shift, scale)
+            added = batch.reduce(self._reducer, arranged, self.shift, scale)
             terms = self._rescaled(segments, scale, added) if self.done else added
-            valid = None if batch.valid is None else self._by_segment(batch.valid, offset, shape)
-            counts = self.counts[segments] + (y.shape[1] if valid is None else valid.sum(1))
-            state = (segments, counts, scale, terms, batch.start + offset + math.prod(shape))
+            valid = batch.valid
+            count = arranged(batch.y).shape[1] if valid is None else arranged(valid).sum(1)
+            state = (segments, self.counts[segments] + count, scale, terms, done)
             try:
                 self._commit(*state)
             except KeyboardInterrupt:  # finish first, so that a checkpoint can be saved
@@ -101,8 +101,8 @@ class Sums:
         self.set_scale(scale)
         return Segments(self.counts, self.terms, replicated=self.length is None), scale
 
-    def _pieces(self, start: int, count: int) -> Iterator[tuple[int, tuple[int, int], slice]]:
-        """Cut a range of blocks into rectangles: their offset, their shape and their segments."""
+    def _pieces(self, start: int, count: int) -> Iterator[tuple[Arrangement, slice, int]]:
+        """Cut a range of blocks into rectangles, each with its segments and the block after it."""
         period, offset = self.length or len(self.counts), 0
         while offset < count:
             cycle, phase = divmod(start + offset, period)
@@ -113,10 +113,11 @@ class Sums:
                 segments = slice(cycle, cycle + cycles)
             else:
                 segments = slice(phase, phase + width)
-            yield offset, (cycles, width), segments
+            arranged = partial(self._by_segment, offset, (cycles, width))
             offset += cycles * width
+            yield arranged, segments, start + offset
 
-    def _by_segment(self, values: Tensor, offset: int, shape: tuple[int, int]) -> Tensor:
+    def _by_segment(self, offset: int, shape: tuple[int, int], values: Tensor) -> Tensor:
         rectangle = values[offset : offset + math.prod(shape)].unflatten(0, shape)
         return rectangle if self.length else rectangle.transpose(0, 1)
 
@@ -142,11 +143,14 @@ class Sums:
             self.terms[name][segments] = term
 
 
-@functools.lru_cache(maxsize=8)
-def term_shapes(reducer: Reducer, rows: int, outputs: int) -> dict[str, torch.Size]:
-    """The shape of each sum in one segment, found without allocating any."""
-    nothing = torch.empty(0, 1, rows, outputs, device="cpu", dtype=torch.float64)
-    return {name: term.shape[1:] for name, term in reducer(nothing).items()}
+def term_shapes(reducer: Reducer, example: Batch) -> dict[str, torch.Size]:
+    """The shape of each sum, found by reducing no segments of a batch of one block."""
+
+    def nothing(values: Tensor) -> Tensor:
+        return values[None][:0]
+
+    piece = Piece(nothing(example.y), example, nothing, example.y.new_empty(()))
+    return {name: term.shape[1:] for name, term in reducer(piece).items()}
 
 
 def segment_count(shapes: dict[str, torch.Size], replicates: int | None) -> int:

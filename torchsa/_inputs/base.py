@@ -57,6 +57,10 @@ class Distribution:
             z = kernel(z, *map(z.new_tensor, parameters))
         return location + scale * z.numpy()
 
+    def _weighted_values(self) -> tuple[np.ndarray, np.ndarray]:
+        """Distinct rising values and their weights, for a family that lists them."""
+        raise NotImplementedError
+
     def _allows(self, value: float) -> bool:
         """Whether the factor may be fixed at `value`."""
         low, high = self._support
@@ -97,6 +101,23 @@ class Distribution:
 
     def __hash__(self) -> int:
         return hash(json.dumps(self._record(), sort_keys=True))
+
+
+class Marginal:
+    """A distribution as the rest of the package sees it. Users see only its parameters."""
+
+    def __init__(self, distribution: Distribution) -> None:
+        self.support = low, high = distribution._support
+        self.is_discrete, self.is_constant = distribution._discrete, low == high
+        self.recipe, self.quantile = distribution._recipe, distribution._quantile
+        self.moments, self.weighted_values = distribution._moments, distribution._weighted_values
+        self.allows, self.record = distribution._allows, distribution._record
+
+    @property
+    def listed_values(self) -> np.ndarray | None:
+        """The distinct rising values of a discrete distribution that is given by a table."""
+        table = self.recipe().table if self.is_discrete else None
+        return None if table is None else table.pieces
 
 
 @contextmanager

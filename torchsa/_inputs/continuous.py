@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._inputs.base import Distribution, Recipe
+from torchsa._inputs.base import Distribution, Marginal, Recipe
 from torchsa._inputs.tables import Table, cubic_table, read_cubics
 
 
 @functools.lru_cache(maxsize=256)
 def shared_table(standard: Distribution) -> Table:
     """One table for all the factors that differ from `standard` only in location and scale."""
-    return cubic_table(standard._quantile)
+    return cubic_table(Marginal(standard).quantile)
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,7 +38,7 @@ def named_table(x: Any, names: Iterable[str] | None) -> tuple[Any, list[str]]:
     return getattr(x, "iloc", x), names
 
 
-def marginals(x: Any, names: Iterable[str] | None) -> list[tuple[str, Distribution]]:
+def column_distributions(x: Any, names: Iterable[str] | None) -> list[tuple[str, Distribution]]:
     """Each column's name and own distribution. Only one column is converted at a time."""
     by_position, names = named_table(x, names)
     rows, k = len(by_position[:, 0]), len(names)
@@ -50,7 +50,7 @@ def marginals(x: Any, names: Iterable[str] | None) -> list[tuple[str, Distributi
         with naming(name):
             values = as_floats(by_position[:, column])
             empirical = Empirical(values)
-        low, high = empirical._support
+        low, high = empirical.values[[0, -1]]
         factors.append((name, Constant(low) if low == high else empirical))
         sampled[column] = sum(
             np.searchsorted(empirical.values, values[sample], side) for side in ("left", "right")

@@ -76,10 +76,6 @@ class Stepped(Distribution):
 
     _discrete = True
 
-    def _weighted_values(self) -> tuple[np.ndarray, np.ndarray]:
-        """Distinct rising values, and their weights."""
-        raise NotImplementedError
-
     @cached_property
     def _table(self) -> Table:
         return step_table(*self._weighted_values())
@@ -156,7 +152,7 @@ class Empirical(Stepped):
         return float(self.values[0]), float(self.values[-1])
 
     def _allows(self, value: float) -> bool:
-        return Distribution._allows(self, value)  # the data's mean is a fair place to fix it
+        return bool(self.values[0] <= value <= self.values[-1])  # such as the data's mean
 
     def _record(self) -> dict[str, Any]:
         if len(self.values) <= MAX_RECORDED_VALUES:

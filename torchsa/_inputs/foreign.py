@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsa._inputs.base import Distribution, Recipe, as_float, jsonable
+from torchsa._inputs.base import Distribution, Marginal, Recipe, as_float, jsonable
 from torchsa._inputs.discrete import Stepped
 from torchsa._inputs.tables import (
     Table,
@@ -35,10 +35,10 @@ class Foreign(Distribution):
     variance: Callable[[], Any] | None = None
 
     def __post_init__(self) -> None:
-        require_rising(self._landmarks)
+        require_rising(self.landmarks)
 
     @cached_property
-    def _landmarks(self) -> np.ndarray:
+    def landmarks(self) -> np.ndarray:
         return checked_quantiles(self.quantile, RECORDED_LEVELS)
 
     @cached_property
@@ -61,7 +61,7 @@ class Foreign(Distribution):
         return as_float(self.mean()), as_float(self.variance())
 
     def _record(self) -> dict[str, Any]:
-        x = self._landmarks
+        x = self.landmarks
         # Rounding by distance from the median hides a solver's noise, also around 0.
         sizes = np.abs(x - np.median(x)) + np.ptp(x[3:-3])
         return _description(self, quantiles=list(map(_rounded, x, sizes)))
@@ -150,11 +150,11 @@ class Described(Distribution):
 
 
 def _description(distribution: Distribution, **details: Any) -> dict[str, Any]:
-    support = [bound + 0.0 for bound in distribution._support]
+    marginal = Marginal(distribution)
     return {
         "family": "Described",
-        "discrete": distribution._discrete,
-        "support": jsonable(support),
+        "discrete": marginal.is_discrete,
+        "support": jsonable([bound + 0.0 for bound in marginal.support]),
         **details,
     }
 

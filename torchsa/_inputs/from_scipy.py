@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchsa._inputs import continuous as c
-from torchsa._inputs.base import Distribution, Recipe, as_float
+from torchsa._inputs.base import Distribution, Marginal, Recipe, as_float
 from torchsa._inputs.discrete import Categorical, Integer
 from torchsa._inputs.foreign import Foreign, Lattice
 from torchsa._inputs.inversion import ArrayFunction, invert_cdf, invert_density
@@ -49,18 +49,18 @@ class Scipy(Distribution):
 
     @property
     def _support(self) -> tuple[float, float]:
-        low, high = _standard(self.name, self.shapes)._support
+        low, high = _standard(self.name, self.shapes).support
         return self.location + self.scale * low, self.location + self.scale * high
 
     def _recipe(self) -> Recipe:
-        table = _standard(self.name, self.shapes)._table
+        table = _standard(self.name, self.shapes).recipe().table
         return Recipe(self.location, self.scale, read_cubics, table=table)
 
     def _quantile(self, u: np.ndarray) -> np.ndarray:
-        return self.location + self.scale * _standard(self.name, self.shapes)._quantile(u)
+        return self.location + self.scale * _standard(self.name, self.shapes).quantile(u)
 
     def _moments(self) -> tuple[float, float]:
-        mean, variance = _standard(self.name, self.shapes)._moments()
+        mean, variance = _standard(self.name, self.shapes).moments()
         return self.location + self.scale * mean, self.scale**2 * variance
 
     def __repr__(self) -> str:
@@ -68,14 +68,14 @@ class Scipy(Distribution):
 
 
 @functools.lru_cache(maxsize=256)
-def _standard(name: str, shapes: tuple[float, ...]) -> Foreign:
+def _standard(name: str, shapes: tuple[float, ...]) -> Marginal:
     from scipy import stats
 
     family = getattr(stats, name, None)
     if not isinstance(family, stats.rv_continuous):
         raise ValueError(f"scipy.stats has no continuous distribution named {name!r}.")
     frozen = family(*shapes)
-    return Foreign(name, _quick_ppf(frozen), frozen.support(), frozen.mean, frozen.var)
+    return Marginal(Foreign(name, _quick_ppf(frozen), frozen.support(), frozen.mean, frozen.var))
 
 
 def _quick_ppf(frozen: Any) -> ArrayFunction:

@@ -10,8 +10,8 @@ import numpy as np
 from torch import distributions as td
 
 from torchsa._inputs import continuous as c
-from torchsa._inputs.base import Distribution, as_float, as_floats
-from torchsa._inputs.discrete import Categorical, Stepped
+from torchsa._inputs.base import Distribution, Marginal, as_float, as_floats
+from torchsa._inputs.discrete import Categorical
 from torchsa._inputs.foreign import MAX_STEPS, RECORDED_LEVELS, Foreign
 from torchsa._inputs.from_scipy import from_scipy
 from torchsa._inputs.inversion import ArrayFunction, invert_cdf, invert_density
@@ -70,7 +70,7 @@ def from_torch(source: td.Distribution) -> Distribution:
     if name in KNOWN and type(source).__module__.startswith("torch.distributions"):
         return KNOWN[name](source)
     if isinstance(source, td.TransformedDistribution):
-        return _transformed(name, from_torch(source.base_dist), source.transforms)
+        return _transformed(name, Marginal(from_torch(source.base_dist)), source.transforms)
     try:
         support = getattr(source.support, "base_constraint", source.support)
     except NotImplementedError:
@@ -111,7 +111,7 @@ def _continuous(source: td.Distribution, low: float, high: float) -> Distributio
     for route in routes:
         with contextlib.suppress(NotImplementedError, ValueError):
             result = Foreign(type(source).__name__, route(), (low, high), mean, variance)
-            if _agrees(cdf, result._landmarks):
+            if _agrees(cdf, result.landmarks):
                 return result
     raise NotImplementedError
 
@@ -123,26 +123,26 @@ def _agrees(cdf: ArrayFunction, quantiles: np.ndarray) -> bool:
         return True
 
 
-def _transformed(name: str, base: Distribution, transforms: list[td.Transform]) -> Distribution:
+def _transformed(name: str, base: Marginal, transforms: list[td.Transform]) -> Distribution:
     # The icdf of a TransformedDistribution is wrong when the transforms are decreasing.
     forward = chain(transforms)
-    if base._discrete:
-        if not isinstance(base, Stepped):
+    if base.is_discrete:
+        if base.listed_values is None:
             raise ValueError(f"{name} has a base that cannot be listed. {REMEDY}")
-        values, weights = base._weighted_values()
+        values, weights = base.weighted_values()
         values, place = np.unique(forward(values), return_inverse=True)
         return Categorical(values, np.bincount(place, weights) / weights.sum())
-    x = forward(base._quantile(1 / (1 + np.exp(np.linspace(REACH, -REACH, 221)))))
+    x = forward(base.quantile(1 / (1 + np.exp(np.linspace(REACH, -REACH, 221)))))
     rising = bool((x[1:] > x[:-1]).any())
     if rising and (x[1:] < x[:-1]).any():
         raise ValueError(f"the transforms of {name} are not monotone on its base. {REMEDY}")
-    low, high = forward(np.array(base._support if rising else base._support[::-1]))
+    low, high = forward(np.array(base.support if rising else base.support[::-1]))
     bounds = low if low <= x.min() else -math.inf, high if high >= x.max() else math.inf
     return Foreign(name, partial(_through, forward, base, rising), bounds)
 
 
-def _through(forward: ArrayFunction, base: Distribution, rising: bool, u: np.ndarray) -> Any:
-    return forward(base._quantile(u if rising else 1 - u))
+def _through(forward: ArrayFunction, base: Marginal, rising: bool, u: np.ndarray) -> Any:
+    return forward(base.quantile(u if rising else 1 - u))
 
 
 def _von_mises(source: Any, u: np.ndarray) -> np.ndarray:

@@ -3,15 +3,17 @@
 import numpy as np
 import torch
 
-from torchsa._inputs.discrete import Empirical, Stepped
-from torchsa._inputs.problem import Problem
+from torchsa._devices import resolve_dtype
+from torchsa._inputs.discrete import Empirical
+from torchsa._inputs.factors import Factors
+from torchsa._wording import option
 
 PROBES = np.array([[2.0**-31], [0.05], [0.95], [1 - 2.0**-31]])  # the extremes and the bulk
 FEWEST_VALUES = 32
 
 
 def require_precision(
-    problem: Problem,
+    factors: Factors,
     dtype: torch.dtype,
     quantiles: np.ndarray,
     low: np.ndarray,
@@ -19,8 +21,7 @@ def require_precision(
     discrete: np.ndarray,
 ) -> None:
     """Refuse a factor that `dtype` would distort, given its quantiles at PROBES and its support."""
-    if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
-        raise ValueError(f"dtype must be a floating-point type such as torch.float32, not {dtype}.")
+    resolve_dtype(dtype)
     info = torch.finfo(dtype)
     smallest = info.tiny * info.eps
     continuous, sizes = discrete == 0, np.abs(quantiles)
@@ -30,17 +31,15 @@ def require_precision(
         spacing = info.eps * 2 ** np.floor(np.log2(np.maximum(np.abs(start), np.abs(end))))
         return end - start < 0.9 * FEWEST_VALUES * np.maximum(spacing, smallest)
 
-    collides = np.zeros(len(problem), dtype=bool)
+    collides = np.zeros(len(factors), dtype=bool)
     for column in (~continuous & (low < high)).nonzero()[0].tolist():
-        distribution = problem.distributions[column]
-        if not isinstance(distribution, Stepped):
+        if (values := factors.marginals[column].listed_values) is None:
             collides[column] = max(-low[column], high[column]) > 2 / info.eps
             continue
-        values = distribution._table.pieces
         first, bulk_start, bulk_end, last = quantiles[:, column]
         rounded = torch.from_numpy(values[(first <= values) & (values <= last)]).to(dtype)
         collides[column] = bool((rounded[1:] == rounded[:-1]).any())
-        if isinstance(distribution, Empirical):  # close measurements may merge, unless most do
+        if isinstance(factors.distributions[column], Empirical):  # a few close values may merge
             span = (bulk_start, bulk_end) if bulk_start < bulk_end else (first, last)
             collides[column] &= too_coarse(*span)
 
@@ -56,8 +55,9 @@ def require_precision(
     for fault, found in faults.items():
         if np.count_nonzero(found):
             column = int(found.argmax())
-            remedy = "Shift" if dtype == torch.float64 else "Pass dtype=torch.float64, or shift"
+            wider = f"Pass {option('dtype', torch.float64)}, or shift"
+            remedy = "Shift" if dtype == torch.float64 else wider
             raise ValueError(
-                f"Factor {problem.names[column]!r}, {problem.distributions[column]!r}, does not "
+                f"Factor {factors.names[column]!r}, {factors.distributions[column]!r}, does not "
                 f"fit {dtype}: {fault}. {remedy} or rescale the factor."
             )

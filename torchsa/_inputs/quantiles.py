@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchsa._inputs.base import Kernel, Recipe, naming
+from torchsa._inputs.factors import Factors
 from torchsa._inputs.precision import PROBES, require_precision
-from torchsa._inputs.problem import Problem
 from torchsa._inputs.tables import stack
 
 _maps: dict[int, dict[tuple[torch.device, torch.dtype], "QuantileMap"]] = {}
@@ -33,28 +33,28 @@ class QuantileMap:
     Raises a ValueError if `dtype` cannot hold one of the factors.
     """
 
-    def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(self, factors: Factors, device: torch.device, dtype: torch.dtype) -> None:
         self._dtype = dtype
         known: dict[int, Recipe] = {}
-        for name, distribution in zip(problem.names, problem.distributions, strict=True):
-            if id(distribution) not in known:
+        for name, marginal in zip(factors.names, factors.marginals, strict=True):
+            if id(marginal) not in known:
                 try:
-                    known[id(distribution)] = distribution._recipe()
+                    known[id(marginal)] = marginal.recipe()
                 except ValueError:
                     with naming(name):  # entered late, as it costs more than most recipes
                         raise
-        recipes = [known[id(distribution)] for distribution in problem.distributions]
+        recipes = [known[id(marginal)] for marginal in factors.marginals]
         location, scale, low, high, discrete = np.array(
             [
-                (recipe.location, recipe.scale, *distribution._support, distribution._discrete)
-                for recipe, distribution in zip(recipes, problem.distributions, strict=True)
+                (recipe.location, recipe.scale, *marginal.support, marginal.is_discrete)
+                for recipe, marginal in zip(recipes, factors.marginals, strict=True)
             ]
         ).T.copy()
         families = _families(recipes)
         probes = _standard_values(torch.from_numpy(PROBES.repeat(len(recipes), axis=1)), families)
         with np.errstate(all="ignore"):
             require_precision(
-                problem, dtype, location + scale * probes.numpy(), low, high, discrete
+                factors, dtype, location + scale * probes.numpy(), low, high, discrete
             )
 
         self._families = [family.to(device) for family in families]
@@ -77,14 +77,14 @@ class QuantileMap:
         return x.to(self._dtype).clamp_(self._low, self._high)
 
 
-def quantile_map(problem: Problem, device: torch.device, dtype: torch.dtype) -> QuantileMap:
-    """The problem's map. It is made once, and kept for as long as the problem is."""
-    if id(problem) not in _maps:
-        _maps[id(problem)] = {}
-        weakref.finalize(problem, _maps.pop, id(problem))
-    maps = _maps[id(problem)]
+def quantile_map(factors: Factors, device: torch.device, dtype: torch.dtype) -> QuantileMap:
+    """The factors' map. It is made once, and kept for as long as they are."""
+    if id(factors) not in _maps:
+        _maps[id(factors)] = {}
+        weakref.finalize(factors, _maps.pop, id(factors))
+    maps = _maps[id(factors)]
     if (device, dtype) not in maps:
-        maps[device, dtype] = QuantileMap(problem, device, dtype)
+        maps[device, dtype] = QuantileMap(factors, device, dtype)
     return maps[device, dtype]
 
 

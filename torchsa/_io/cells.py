@@ -4,6 +4,7 @@ import math
 import re
 
 from torchsa._checks import one_of
+from torchsa._wording import option
 
 SPREADSHEET_ERROR = r"#(?:N/A|NV|NAME\?|(?:DIV/0|VALUE|NUM|REF|NULL|WERT|ZAHL)!)"
 AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -82,7 +83,7 @@ class NumberReader:
             if self._mark not in (None, mark):
                 raise ValueError(
                     f"line {line}: {cell!r} has another decimal mark than the numbers before it. "
-                    "Use one mark throughout, or set decimal to the one that is meant."
+                    f"Use one mark throughout, or set {option('decimal')} to the one that is meant."
                 )
             self._mark = mark
         return float(_for_float(text))
@@ -108,7 +109,8 @@ class NumberReader:
             if not self._given and mark != self._mark:
                 raise ValueError(
                     f"line {line}: {cell!r} could be {cell.replace(mark, '')} or a decimal. Write "
-                    f"{cell.replace(mark, '')} or {cell}0, or set decimal to '.' or ','."
+                    f"{cell.replace(mark, '')} or {cell}0, or set {option('decimal')} to '.' or "
+                    "','."
                 )
 
 

@@ -80,9 +80,9 @@ def read_checkpoint(path: Path) -> Snapshot | None:
     header = metadata.get("study", "")
     if version < 1 or metadata.get("sha256") != _checksum(header, arrays):
         raise ValueError(damaged)
-    return Snapshot(
-        json.loads(header), {name: torch.from_numpy(a.copy()) for name, a in arrays.items()}, path
-    )
+    study = json.loads(header)
+    study["identity"].setdefault("method", "sobol")  # the only one that did not name itself
+    return Snapshot(study, {name: torch.from_numpy(a.copy()) for name, a in arrays.items()}, path)
 
 
 def _checksum(header: str, arrays: dict[str, Any]) -> str:

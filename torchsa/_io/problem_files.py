@@ -10,7 +10,7 @@ from typing import Any
 
 from torchsa._checks import listing, one_of, suggestion, whole_number
 from torchsa._inputs import distributions as d
-from torchsa._inputs.problem import Problem
+from torchsa._inputs.factors import Factors
 from torchsa._io.cells import NumberReader, is_missing, is_number, is_word, keyword, unescaped
 from torchsa._io.rows import filled_width, open_sheet
 from torchsa._io.salib import CONVENTIONS, groups_from_labels, salib_distribution
@@ -63,7 +63,7 @@ _signature = cache(inspect.signature)
 
 def read_problem(
     path: FilePath, *, decimal: str | None = None, delimiter: str | None = None
-) -> Problem:
+) -> Factors:
     """Read a problem from a file.
 
     Args:
@@ -84,7 +84,7 @@ def read_problem(
         return _from_rows([row for row in sheet.rows if any(row[1])], sheet.numbers)
 
 
-def _from_toml(document: dict[str, Any]) -> Problem:
+def _from_toml(document: dict[str, Any]) -> Factors:
     if whole_number("version", document.get("version", 1)) > TOML_VERSION:
         raise ValueError(
             f"the file has version {document['version']}, and this torchsa reads up to "
@@ -104,7 +104,7 @@ def _from_toml(document: dict[str, Any]) -> Problem:
                     f'write [low, high] or {{distribution = "...", ...}}, not {entry!r}.'
                 )
             factors[name] = _distribution(dict(zip(_meanings(entry), entry.values(), strict=True)))
-    return Problem(factors, document.get("groups"))
+    return Factors(factors, document.get("groups"))
 
 
 def _meanings(keys: Iterable[str]) -> list[str]:
@@ -145,7 +145,7 @@ def _distribution(fields: dict[str, Any]) -> Any:
     return _FAMILIES[name](**fields)
 
 
-def _from_rows(rows: list[Row], numbers: NumberReader) -> Problem:
+def _from_rows(rows: list[Row], numbers: NumberReader) -> Factors:
     columns, rows = _columns(rows)
     if not rows:
         raise ValueError("the file holds no factors. Write one `name low high` row for each.")
@@ -172,7 +172,7 @@ def _from_rows(rows: list[Row], numbers: NumberReader) -> Problem:
                 factors[name] = _distribution(fields)
         labels.append((name, group))
     numbers.finish()
-    return Problem(factors, groups_from_labels(labels))
+    return Factors(factors, groups_from_labels(labels))
 
 
 def _columns(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:

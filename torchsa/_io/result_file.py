@@ -2,18 +2,20 @@
 
 import json
 import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa._devices import on_host
 from torchsa._io.atomic import atomic_write
 from torchsa._io.json_format import NOT_FINITE, JsonFormat, field, tagged
 from torchsa._io.sources import FilePath, located
-from torchsa._results.frames import on_host
-from torchsa._results.intervals import PAIR_AXES, Quantity
-from torchsa._results.result import Result
+from torchsa._results.findings import Findings
+from torchsa._results.measures import PAIR_AXES, Measure
+from torchsa._results.quantity import Quantity
 
 FILE = JsonFormat(
     kind="result",
@@ -22,6 +24,8 @@ FILE = JsonFormat(
     remedy="Give a file that result.save() wrote, or restore this one from a copy.",
 )
 MAX_NUMBERS = 2**25  # of up to 26 bytes each, so that they fit in that size
+
+MeasuresOf = Callable[[str], Mapping[str, Measure]]  # from a method's name
 
 # The attributes that are stored as they are: a type, a [list of it], or (one of several).
 _FIELDS: dict[str, Any] = {
@@ -40,8 +44,8 @@ _FIELDS: dict[str, Any] = {
 }
 
 
-def save(result: Result, path: FilePath) -> None:
-    count = sum(q.value.numel() * (1 + (q.error is not None)) for q in result._quantities.values())
+def write_result(result: Findings, path: FilePath) -> None:
+    count = sum(q.value.numel() * (1 + (q.error is not None)) for q in result.quantities.values())
     data = b""
     if count <= MAX_NUMBERS:
         record = FILE.header | _record(result)
@@ -56,23 +60,11 @@ def save(result: Result, path: FilePath) -> None:
         file.write(data)
 
 
-def load(path: FilePath) -> Result:
-    """Read a result that `Result.save` wrote. Nothing in the file is executed.
-
-    Args:
-        path: The JSON file, of at most 1 GiB.
-
-    Returns:
-        The result, with its tensors on the CPU.
-
-    Raises:
-        ValueError: If the file is damaged, of another kind, too large or of a newer format.
-        OSError: If the file cannot be opened.
-    """
-    return FILE.read(path, _result)
+def read_result(path: FilePath, measures_of: MeasuresOf) -> Findings:
+    return FILE.read(path, lambda record: _result(record, measures_of))
 
 
-def _record(result: Result) -> dict[str, Any]:
+def _record(result: Findings) -> dict[str, Any]:
     quantities = {
         name: {
             "axes": quantity.axes,
@@ -82,13 +74,13 @@ def _record(result: Result) -> dict[str, Any]:
             "value": _numbers(quantity.value),
             "std_error": None if quantity.error is None else _numbers(result.std_error(name)),
         }
-        for name, quantity in result._quantities.items()
+        for name, quantity in result.quantities.items()
     }
     return {
         **{key: tagged(getattr(result, key)) for key in _FIELDS},
         # As text, since many JSON parsers round integers past 2^53.
         "seed": None if result.seed is None else str(result.seed),
-        "degrees_of_freedom": tagged(result._degrees_of_freedom),
+        "degrees_of_freedom": tagged(result.degrees_of_freedom),
         "quantities": quantities,
         "history": [_record(step) for step in result.history],
     }
@@ -98,7 +90,7 @@ def _numbers(tensor: Tensor) -> list[float | str]:
     return [x if math.isfinite(x) else json.dumps(x) for x in on_host(tensor).ravel().tolist()]
 
 
-def _result(record: dict[str, Any]) -> Result:
+def _result(record: dict[str, Any], measures_of: MeasuresOf) -> Findings:
     fields = {key: field(record, key, kind) for key, kind in _FIELDS.items()}
     names, shape, coordinates = fields["names"], fields["output_shape"], fields["coordinates"]
     for key, count in (("names", len(names) or 1), ("output_names", math.prod(shape))):
@@ -116,12 +108,13 @@ def _result(record: dict[str, Any]) -> Result:
     if not freedom > 0 or not (seed is None or seed.isdecimal()):
         raise ValueError("'degrees_of_freedom' must be positive and 'seed' a whole number.")
     with located("history"):
-        history = [_result(step) for step in field(record, "history", [dict])]
+        history = [_result(step, measures_of) for step in field(record, "history", [dict])]
         if any((list(step.names), list(step.output_shape)) != (names, shape) for step in history):
             raise ValueError("a step has other factors or outputs than the result.")
-    return Result(
+    return Findings(
         **fields,
         quantities=quantities,
+        measures=measures_of(fields["method"]),
         degrees_of_freedom=float(freedom),
         seed=seed and int(seed),
         history=history,
@@ -133,7 +126,7 @@ def _quantity(entry: dict[str, Any], sizes: dict[str, int], output_shape: list[i
     per_output = field(entry, "per_output", bool)
     if unknown := [axis for axis in axes if axis not in sizes]:
         raise ValueError(f"its axis {unknown[0]!r} has no labels.")
-    if shape != [sizes[axis] for axis in axes] + output_shape * per_output:
+    if shape != [sizes[axis] for axis in axes] + (output_shape if per_output else []):
         raise ValueError(f"its shape {shape} does not fit its axes {axes} and the outputs.")
     value = _tensor(entry, "value", shape)
     error = field(entry, "std_error", (None, list))

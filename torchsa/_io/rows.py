@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 from torchsa._checks import one_of
 from torchsa._io.cells import SPREADSHEET_ERROR, NumberReader, is_number, is_word
 from torchsa._io.sources import FilePath, Row, is_workbook, text_lines, workbook_rows
+from torchsa._wording import option
 
 MAX_COLUMNS = 200_000
 DELIMITERS = ("\t", ";", "|", " ", ",")
@@ -95,7 +96,8 @@ def _commas_split(head: list[tuple[int, str]], decimal: str | None) -> bool:
         return two
     raise ValueError(
         f"line {pairs[0][0]}: {','.join(pairs[0][1])!r} could be one number or two. "
-        "Add a header, or set decimal to ',' for one or delimiter to ',' for two."
+        f"Add a header, or set {option('decimal')} to ',' for one or {option('delimiter')} to "
+        "',' for two."
     )
 
 

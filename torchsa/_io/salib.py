@@ -7,7 +7,7 @@ from typing import Any
 from torchsa._checks import listing, one_of, suggestion
 from torchsa._inputs import distributions as d
 from torchsa._inputs.base import naming
-from torchsa._inputs.problem import Problem
+from torchsa._inputs.factors import Factors
 
 _KEYS = ("names", "bounds", "dists", "groups", "num_vars")
 
@@ -30,7 +30,7 @@ CONVENTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def problem_from_salib(spec: Mapping[str, Any]) -> Problem:
+def problem_from_salib(spec: Mapping[str, Any]) -> Factors:
     """The problem that a SALib dictionary or `ProblemSpec` describes.
 
     `names` and `bounds` are needed; `dists`, `groups` and `num_vars` are optional. Other keys are
@@ -58,7 +58,7 @@ def problem_from_salib(spec: Mapping[str, Any]) -> Problem:
     for name, dist, values in zip(names, dists, bounds, strict=True):
         with naming(name):
             factors.append((name, salib_distribution(dist, values)))
-    return Problem(factors, groups_from_labels(zip(names, groups, strict=True)))
+    return Factors(factors, groups_from_labels(zip(names, groups, strict=True)))
 
 
 def _entries(spec: Mapping[str, Any], key: str, count: int | None = None) -> list[Any]:

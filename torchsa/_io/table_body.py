@@ -10,6 +10,7 @@ from torchsa._checks import require_fits, warn
 from torchsa._io.cells import NumberReader, keyword, unescaped
 from torchsa._io.rows import filled_width
 from torchsa._io.sources import Row
+from torchsa._wording import option
 
 _CHUNK_CELLS = 2000
 _SUMMARIES = ("total", "totals", "grandtotal", "sum", "mean", "average")
@@ -38,7 +39,8 @@ class Body:
                 if len(cells) < self.width or any(cells[self.width :]):
                     raise ValueError(
                         f"line {line} has {filled_width(cells):,} values, but the table has "
-                        f"{self.width:,} columns. Write NaN for a missing value, or set delimiter."
+                        f"{self.width:,} columns. Write NaN for a missing value, or set "
+                        f"{option('delimiter')}."
                     )
                 cells = cells[: self.width]
             self.lines.append(line)

@@ -11,6 +11,7 @@ from torchsa._io.cells import is_missing, is_word, keyword, unescaped
 from torchsa._io.rows import filled_width, open_sheet, peek
 from torchsa._io.sources import FilePath, Row, located
 from torchsa._io.table_body import Body
+from torchsa._wording import option
 
 RUN_ID_NAMES = ("run", "runid", "id", "runno", "runnumber", "sampleid", "row", "index", "unnamed0")
 
@@ -188,7 +189,7 @@ def _find_header(head: list[Row], spaced: bool) -> tuple[int, list[str] | None]:
         raise ValueError(
             f"line {above[-1][0]}: {listing(above[-1][1])} does not name the {usual:,} columns "
             "below it. Give each column one name, in quotes if it has spaces, start a title "
-            "with #, or set delimiter."
+            f"with #, or set {option('delimiter')}."
         )
     # A title is as wide as a header only by chance; otherwise a second row of text is a fault.
     line, cells = candidates[0]

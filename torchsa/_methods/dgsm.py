@@ -1,42 +1,69 @@
 """Derivative-based measures (Sobol' and Kucherenko 2009) and their bounds on total indices."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cache, partial
 from typing import Literal, Unpack
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa._api.problem import Problem, factors_of
+from torchsa._api.result import Result
+from torchsa._api.study import study_result
 from torchsa._checks import listing, one_of
-from torchsa._engine.batch import Batch
-from torchsa._engine.model import Model
-from torchsa._engine.options import RunOptions
-from torchsa._engine.report import Report
+from torchsa._devices import HOST, Resident
+from torchsa._engine.analysis import Analysis, report_of
+from torchsa._engine.batch import Piece
+from torchsa._engine.evaluators.calls import Calls, Evaluator
+from torchsa._engine.evaluators.derivatives import Autograd, Differences
+from torchsa._engine.evaluators.shortcut.evaluator import SkipFirstLayer
+from torchsa._engine.options import StudyOptions
+from torchsa._engine.plan import Plan, Points, at_quantiles
+from torchsa._engine.runner import Runner
 from torchsa._engine.sums import Sums
-from torchsa._inputs.problem import Problem
-from torchsa._methods.derivatives import (
-    AutogradRuns,
-    DerivativeDesign,
-    DifferenceRuns,
-    relative_step,
-)
+from torchsa._inputs.factors import Factors
+from torchsa._methods.flags import STUDY_FLAGS
 from torchsa._methods.poincare import Lengths
-from torchsa._methods.sample import variance
-from torchsa._results.intervals import Quantity
-from torchsa._results.result import Result
+from torchsa._methods.sample import sample_plan, sample_sums
+from torchsa._models.model import ModelFunction
+from torchsa._results.measures import (
+    Flag,
+    Measure,
+    Method,
+    aggregate,
+)
+from torchsa._results.quantity import Quantity
+from torchsa._results.report import Report, variance
+from torchsa._sampling.layout import Layout, Part
 from torchsa._sampling.sobol import note_balance
+from torchsa._wording import method, option
 
 NO_BOUND = "derivatives bound nothing for a factor that is discrete or has a gap in its values"
-USE_OTHERS = "Use morris() or sobol(), which need no derivatives."
+MODES = ("forward", "reverse", "finite_differences")
+SHORT_SUM = 0.95  # of the bounds, which cannot hold if they sum to under 1
+MUCH_ROUND_OFF = 1e-3  # in a bound
+TRADED_ROWS = 32
+
+UPPER_BOUND = Measure("upper_bound", "a bound on the total index", priority=1)
+DGSM = Method(
+    "dgsm",
+    (Measure("nu", "the mean squared derivative"), UPPER_BOUND, aggregate(UPPER_BOUND)),
+    (Flag("mode", "how derivatives are taken", MODES, "run"), *STUDY_FLAGS),
+)
+
+LengthsOn = Callable[[torch.device], Lengths]
 
 
 def dgsm(
-    model: Model,
+    model: ModelFunction,
     problem: Problem,
     n: int = 1024,
     *,
     mode: Literal["forward", "reverse", "finite_differences"] | None = None,
-    **options: Unpack[RunOptions],
+    **options: Unpack[StudyOptions],
 ) -> Result:
     """Bound every total index from above, with the model's derivatives at n points.
 
@@ -47,55 +74,99 @@ def dgsm(
         mode: "reverse" takes one backward pass for each output, and "forward" one pass for each
             factor; None picks between them. "finite_differences" needs no autograd, and takes
             n * (k + 1) runs.
-        **options: The run options: seed, device, dtype, batch_size, on_invalid and so on.
+        **options: The run options of every method, and those of a long study: `tol`,
+            `checkpoint`, `process_group` and so on. `tol` is about `upper_bound`.
 
     Returns:
         A result with `nu`, the mean squared derivative, and `upper_bound`. For a group both are
         sums over its factors. Both are NaN, with a warning, for a discrete factor.
     """
-    if mode is not None:
-        one_of("mode", mode, ("forward", "reverse", "finite_differences"))
+
+    def analysis(seed: int, replicates: int | None) -> Analysis:
+        factors = factors_of(problem)
+        lengths_on = cache(partial(Lengths, factors))
+        plan = derivative_plan(factors, n, seed, replicates, mode, lengths_on)
+        if not (count := len(lengths_on(HOST).columns)):
+            raise ValueError(f"No factor is continuous, and {NO_BOUND}. {_use_others()}")
+        note_balance(plan.n, replicates)
+        return Analysis(
+            plan,
+            partial(_squared_slopes, lengths_on),
+            partial(_report, lengths_on),
+            watched=("upper_bound",),
+            evaluator=partial(_evaluator, lengths_on, mode),
+            extras={"gradients": count},
+        )
+
     with torch.inference_mode(False):
-        design = DerivativeDesign(problem, n, options.get("seed"), mode)
-        kind = DifferenceRuns if mode == "finite_differences" else AutogradRuns
-        runs = kind(model, design, options)
-        lengths = design.lengths(runs.device)
-        if not len(lengths.columns):
-            raise ValueError(f"No factor is continuous, and {NO_BOUND}. {USE_OTHERS}")
-        note_balance(design.n, None)
-        with runs:
-            return _analyze(runs, lengths, _sums(runs, lengths))
+        return study_result(model, analysis, options)
 
 
-def _sums(runs: DifferenceRuns, lengths: Lengths) -> Sums:
-    """Sums over points of the output and of squared slopes, which are in the output's units.
-
-    The slopes are derivatives times typical lengths, then the weighted factors' times local ones.
-    """
-    rows = 1 + len(lengths.columns) + len(lengths.weighted)
-    sums = Sums(_reduce, torch.zeros_like(runs.shift), rows, runs.design.n)
-    for batch, derivatives in runs.derivatives():
-        y = batch.y[:, :1].double() - runs.shift.to(batch.y.dtype)
-        parts = [y, derivatives * lengths.typical[:, None]]
-        if len(lengths.weighted):
-            u = runs.design._unit_points(batch.start, batch.start + len(y), runs.device)
-            parts.append(derivatives[:, lengths.weighted] * lengths.local(u[:, 0])[:, :, None])
-        sums.add(Batch(batch.start, torch.cat(parts, 1), batch.valid))
-    runs.check()
-    return sums
-
-
-def _reduce(z: Tensor) -> dict[str, Tensor]:
-    total, squares = z[:, :, 0].sum(1), z.square_().sum(1)
-    return {"a": total, "a*a": squares[:, 0], "slope*slope": squares[:, 1:]}
+def derivative_plan(
+    factors: Factors,
+    n: int,
+    seed: int,
+    replicates: int | None,
+    mode: str | None,
+    lengths_on: LengthsOn,
+) -> Plan:
+    """Sobol' points; for finite differences, each is followed by a small step in every factor."""
+    settings = {"mode": mode and one_of("mode", mode, MODES)}
+    reads_unit = bool(len(lengths_on(HOST).weighted))
+    plan = sample_plan(DGSM, factors, n, seed, replicates, settings=settings, reads_unit=reads_unit)
+    if replicates is None:
+        plan = replace(plan, settings=settings)
+    if mode != "finite_differences":
+        return plan
+    layout = Layout([Part(0), Part(0, 1)], range(len(factors)))
+    highs = Resident(np.array([marginal.support[1] for marginal in factors.marginals]))
+    return replace(plan, layout=layout, place=partial(_with_steps, lengths_on, highs))
 
 
-def _analyze(runs: DifferenceRuns, lengths: Lengths, sums: Sums) -> Result:
-    problem, count = runs.design.problem, len(lengths.columns)
-    segments, scale = sums.segments()
-    report = Report(runs, segments, scale, lambda means: means["a"], variance)
-    group_of = torch.tensor(problem._group_of, device=runs.device)
-    start = scale.new_zeros(len(problem.group_names), runs.outputs)
+def _relative_step(dtype: torch.dtype) -> float:
+    """A finite difference's step, as a share of the factor's length."""
+    return torch.finfo(dtype).eps ** (1 / 3)
+
+
+def _with_steps(lengths_on: LengthsOn, highs: Resident, points: Points) -> Tensor:
+    values, dtype = at_quantiles(points).repeat(1, 2, 1), points.dtype
+    lengths, (high,) = lengths_on(values.device), highs.on(values.device)
+    x, length = values[:, 0, lengths.columns], lengths.typical.repeat(len(values), 1)
+    if len(lengths.weighted):
+        local = lengths.local(points.unit[:, 0])
+        length[:, lengths.weighted] = local.maximum(length[:, lengths.weighted] / 100)
+    step = (_relative_step(dtype) * length).maximum(torch.finfo(dtype).eps * x.abs())
+    up = (x + step).to(dtype)
+    values[:, 1, lengths.columns] = up.where(up < high[lengths.columns], (x - step).to(up))
+    return values
+
+
+def _evaluator(
+    lengths_on: LengthsOn, mode: str | None, calls: Calls, shortcut: bool | None
+) -> Evaluator:
+    lengths = lengths_on(calls.witness.outputs.device)
+    if mode == "finite_differences":
+        return Differences(SkipFirstLayer(calls, shortcut), lengths.columns, lengths.typical)
+    return Autograd(calls, lengths.columns, lengths.typical, mode)
+
+
+def _squared_slopes(lengths_on: LengthsOn, piece: Piece) -> dict[str, Tensor]:
+    """Derivatives times typical lengths, then the weighted factors' times local ones."""
+    slopes, lengths = piece.extra("gradients"), lengths_on(piece.z.device)
+    if len(weighted := lengths.weighted):
+        ratio = lengths.local(piece.unit[:, :, 0]) / lengths.typical[weighted]
+        slopes = torch.cat([slopes, slopes[:, :, weighted] * ratio[..., None]], 2)
+    return sample_sums(piece) | {"slope*slope": slopes.square_().sum(1)}
+
+
+def _report(lengths_on: LengthsOn, runs: Runner, sums: Sums) -> Report:
+    report, factors = report_of(runs, sums), runs.plan.factors
+    segments, scale = report.segments, report.scale
+    lengths, is_exact = lengths_on(scale.device), isinstance(runs.evaluator, Autograd)
+    if isinstance(runs.evaluator, Autograd):
+        report.findings.settings["mode"] = runs.evaluator.mode
+    count, group_of = len(lengths.columns), torch.tensor(factors.group_of, device=scale.device)
+    start = scale.new_zeros(len(factors.group_names), runs.outputs.count)
     start[group_of[lengths.unbounded]] = math.nan
     units = scale / lengths.typical[:, None]
     unit = units.amax(0)  # applied last, so that only a value beyond float64 overflows
@@ -109,46 +180,60 @@ def _analyze(runs: DifferenceRuns, lengths: Lengths, sums: Sums) -> Result:
         squares = squares[:, :count].index_copy(1, lengths.weighted, squares[:, count:])
         return by_group(squares).div_(variance(means)[:, None])
 
-    report.add_index("upper_bound", bound, skewed=True)
-    nu = segments.estimate(
-        lambda means: by_group(means["slope*slope"][:, :count] * relative), skewed=True
-    )
-    report.add("nu", nu.map(lambda tensor: tensor * unit * unit))
-    notes = []
+    report.estimate("upper_bound", bound, skewed=True)
+    nu = segments.estimate(lambda means: by_group(means["slope*slope"][:, :count] * relative))
+    nu = nu.map(lambda tensor: tensor * unit * unit)
+    report.add("nu", nu.value, nu.error, skewed=True)
     if lengths.unbounded:
-        names = listing(problem.names[column] for column in lengths.unbounded)
-        notes.append(f"The measures of {names} are NaN: {NO_BOUND}. {USE_OTHERS}")
+        names = listing(factors.names[column] for column in lengths.unbounded)
+        report.warnings.append(f"The measures of {names} are NaN: {NO_BOUND}. {_use_others()}")
     else:
-        report.add_aggregate("upper_bound", bound)
+        report.estimate_aggregate("upper_bound", bound)
     if not scale.is_meta and not report.constant.all():
         means, varies = segments.means, ~report.constant
         flat = lengths.columns[(means["slope*slope"][0, :count] == 0).all(1)]
         total = segments.estimate(lambda means: bound(means).sum(1).where(varies, math.nan))
-        size = (means["a"][0] + runs.shift / scale).abs() / variance(means)[0].sqrt()
-        notes += _unseen_note(runs, flat, total) + _round_off_note(runs, size[varies])
-    return report.result(notes)
+        size = (means["a"][0] + sums.shift / scale).abs() / variance(means)[0].sqrt()
+        report.warnings += _unseen_note(runs, flat, total)
+        report.warnings += [] if is_exact else _round_off_note(runs, size[varies])
+    return report
 
 
-def _unseen_note(runs: DifferenceRuns, flat: Tensor, total: Quantity) -> list[str]:
+def _unseen_note(runs: Runner, flat: Tensor, total: Quantity) -> list[str]:
     """A note on changes in the output that its derivatives miss, where there is a sign of them."""
-    sign, short = "", total.value < 0.95
-    if len(flat) and not runs.noisy and runs.responds_to(flat):
-        names = listing(runs.design.problem.names[column] for column in flat.tolist())
+    sign, short = "", total.value < SHORT_SUM
+    if len(flat) and not runs.noisy and _responds_to(runs, flat):
+        names = listing(runs.plan.factors.names[column] for column in flat.tolist())
         sign = f"the output depends on factors whose derivatives are all zero (among {names})"
     elif short.any() and (error := total.std_error()) is not None:
         short &= total.value + 3 * error < 1
         if short.any():
             sign = f"they sum to {total.value[short].min():.2g}, and total indices to 1 or more"
     cause = "The model has a jump, rounds or detaches a value, or is steep where no point fell."
-    return [f"The bounds do not hold: {sign}. {cause} {USE_OTHERS}"] if sign else []
+    return [f"The bounds do not hold: {sign}. {cause} {_use_others()}"] if sign else []
 
 
-def _round_off_note(runs: DifferenceRuns, size: Tensor) -> list[str]:
+def _responds_to(runs: Runner, columns: Tensor) -> bool:
+    """Whether the outputs of some points change when they trade these columns' values."""
+    witness = runs.witness
+    x = witness.points(0, min(runs.plan.n, TRADED_ROWS)).values[:, 0]
+    traded, columns = x.clone(), columns.to(x.device)
+    traded[:, columns] = x[:, columns].roll(1, 0)
+    return witness.differs(witness.outputs_of(traded), witness.outputs_of(x))
+
+
+def _use_others() -> str:
+    return f"Use {method('morris')} or {method('sobol')}, which need no derivatives."
+
+
+def _round_off_note(runs: Runner, size: Tensor) -> list[str]:
     """`size` is each output's mean in standard deviations, which sets its round-off."""
-    noise = (runs.precision * (1 + size.max()) / relative_step(runs.input_dtype)) ** 2 / 6
-    if isinstance(runs, AutogradRuns) or noise < 1e-3:
+    noise = (
+        runs.outputs.precision * (1 + size.max()) / _relative_step(runs.witness.dtype)
+    ) ** 2 / 6
+    if noise < MUCH_ROUND_OFF:
         return []
     return [
         f"Round-off in the output may move each bound by {noise:.1g} in finite differences. "
-        "Use dtype=torch.float64, or take the offset out of the model's output."
+        f"Use {option('dtype', torch.float64)}, or take the offset out of the model's output."
     ]

@@ -8,18 +8,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa._api.problem import Problem, factors_of
+from torchsa._api.result import Result, result_of
 from torchsa._checks import number_between
-from torchsa._engine.batch import Batch
-from torchsa._engine.design import CHUNK_VALUES
-from torchsa._engine.model import Model
-from torchsa._engine.model_runs import ModelRuns
+from torchsa._engine.analysis import report_of
+from torchsa._engine.batch import Piece
 from torchsa._engine.options import RunOptions
+from torchsa._engine.runner import running
+from torchsa._engine.runs import collected
 from torchsa._engine.sums import Sums
 from torchsa._inputs.base import as_float
-from torchsa._inputs.problem import Problem
-from torchsa._methods.sample import SampleDesign, report_of, variance
-from torchsa._results.intervals import Quantity, Segments, critical_value
-from torchsa._results.result import Result
+from torchsa._methods.sample import sample_plan
+from torchsa._models.model import ModelFunction
+from torchsa._results.findings import Findings
+from torchsa._results.intervals import Segments
+from torchsa._results.measures import (
+    Measure,
+    Method,
+    detail,
+)
+from torchsa._results.quantity import critical_value
+from torchsa._results.report import variance
 from torchsa._sampling.sobol import note_balance
 
 BINS = 50
@@ -27,9 +36,21 @@ POWERS = ("a", "a*a", "a*a*a", "a*a*a*a")
 UNSEEN_RUNS = 2  # a standard error of this many runs lets a count of 0 stand for up to about 4
 HEAVY_TAIL = 0.1  # one run's share of the fourth moment
 
+OUTPUT_DISTRIBUTION = Method(
+    "output_distribution",
+    (
+        detail("skewness", "the third standardised moment"),
+        detail("kurtosis", "the fourth, less a normal distribution's 3"),
+        detail("quantiles", "the output that each level's share lies below", "level", degree=1),
+        Measure("exceedance", "the chance that the output is above a threshold", ("threshold",)),
+        detail("density", "the histogram's height", "bin")._replace(plot="distribution"),
+        detail("bin_edges", "where its bins begin and end", "edge", degree=1),
+    ),
+)
+
 
 def output_distribution(
-    model: Model,
+    model: ModelFunction,
     problem: Problem,
     n: int = 4096,
     *,
@@ -53,44 +74,35 @@ def output_distribution(
         A result with `mean`, `variance`, `skewness`, excess `kurtosis`, `quantiles` and
         `exceedance`, all with intervals, and a histogram as `density` and `bin_edges`.
     """
-    design = DistributionDesign(problem, n, options.get("seed"), replicates)
+    plan = sample_plan(OUTPUT_DISTRIBUTION, factors_of(problem), n, options.get("seed"), replicates)
     levels = [number_between("Each level", level, 0, 1) for level in _numbers("levels", levels)]
     thresholds = _numbers("thresholds", thresholds)
-    note_balance(design.n, design.replicates)
-    with ModelRuns(model, design, options) as runs:
-        kept = runs.collect("Lower n, or return fewer outputs.")
+    note_balance(plan.n, replicates)
+    with running(model, plan, options) as runs:
+        kept = collected(runs, "Lower n, or return fewer outputs.")
     assert kept.valid is not None
-    sums = Sums(_powers, runs.shift, 1, design.n, design.replicates)
-    step = max(CHUNK_VALUES // runs.outputs, 1)
-    for start in range(0, design.n, step):
-        sums.add(Batch(start, kept.y[start : start + step], kept.valid[start : start + step]))
+    sums = Sums.of(kept, _powers, runs.outputs.shift, plan.replicates)
     report = report_of(runs, sums)
-    report.add_index("skewness", lambda means: _standard_moment(means, 3), ())
-    report.add_index("kurtosis", lambda means: _standard_moment(means, 4) - 3, ())
+    labels = report.findings.coordinates
+    report.estimate("skewness", lambda means: _standard_moment(means, 3))
+    report.estimate("kurtosis", lambda means: _standard_moment(means, 4) - 3)
     sample = _Sample(kept.y[:, 0].masked_fill_(~kept.valid[:, None], math.nan), sums)
     if levels:
-        report.add("quantiles", sample.quantiles(levels))
-        report.coordinates["level"] = levels
+        report.add("quantiles", *sample.quantiles(levels))
+        labels["level"] = levels
     if thresholds:
-        report.add("exceedance", sample.shares((sample.y > t for t in thresholds), "threshold"))
-        report.coordinates["threshold"] = thresholds
+        report.add("exceedance", *sample.shares(sample.y > each for each in thresholds))
+        labels["threshold"] = thresholds
     density, edges = sample.histogram(report.constant)
-    report.add("density", Quantity(density, None, ("bin",)))
-    report.add("bin_edges", Quantity(edges, None, ("edge",)))
-    report.coordinates |= {"bin": range(BINS), "edge": range(BINS + 1)}
-    result = report.result()
-    if not edges.is_meta and _has_heavy_tail(result, sample.ordered):
-        result.notes += (
+    report.add("density", density)
+    report.add("bin_edges", edges)
+    labels |= {"bin": range(BINS), "edge": range(BINS + 1)}
+    if not edges.is_meta and _has_heavy_tail(report.findings, sample.ordered):
+        report.remarks.append(
             "A few runs dominate the higher moments, so skewness and kurtosis may be further off "
-            "than their intervals say. Rely on the quantiles, or use more runs.",
+            "than their intervals say. Rely on the quantiles, or use more runs."
         )
-    return result
-
-
-class DistributionDesign(SampleDesign):
-    """The sample itself."""
-
-    _method = "output_distribution"
+    return result_of(report.finished())
 
 
 class _Sample:
@@ -102,31 +114,29 @@ class _Sample:
         run = torch.arange(len(y), device=y.device)
         self._segment = run // sums.length if sums.length else run % len(sums.counts)
 
-    def shares(self, events: Iterable[Tensor], axis: str) -> Quantity:
-        """The share of the runs in which each event `[n, outputs]` happens."""
+    def shares(self, events: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+        """The share of the runs in which each event `[n, outputs]` happens, and its error."""
         counts = self._sums.counts
         empty = counts.new_zeros(len(counts), self.y.shape[1])
         hits = torch.stack([empty.index_add(0, self._segment, e.double()) for e in events], 1)
         segments = Segments(counts, {"hits": hits}, replicated=self._sums.length is None)
-        shares = segments.estimate(lambda means: means["hits"], (axis,))
+        shares = segments.estimate(lambda means: means["hits"])
         error = shares.std_error()
         assert error is not None
-        shares.error = (error.square() + (UNSEEN_RUNS / segments.count) ** 2).sqrt()
-        return shares
+        return shares.value, (error.square() + (UNSEEN_RUNS / segments.count) ** 2).sqrt()
 
-    def quantiles(self, levels: Sequence[float]) -> Quantity:
+    def quantiles(self, levels: Sequence[float]) -> tuple[Tensor, Tensor]:
         """Order statistics. The interval of the share below each is mapped back to the outputs."""
         p = self.y.new_tensor(levels)[:, None].expand(-1, self.y.shape[1])
         values = self._at(p)
         # With ties, the shares on the two sides of a value differ.
         events = (compare(self.y, value) for compare in (torch.lt, torch.le) for value in values)
-        errors = self.shares(events, "level").error
-        assert isinstance(errors, Tensor)
+        _, errors = self.shares(events)
         critical = critical_value(0.95, self._segments.degrees_of_freedom)
         reach = critical * torch.maximum(*errors.chunk(2))
         width = torch.maximum(self._at(p + reach) - values, values - self._at(p - reach))
         width.masked_fill_(reach >= torch.minimum(p, 1 - p), math.inf)  # beyond the sample
-        return Quantity(values, width / critical, ("level",))
+        return values, width / critical
 
     def histogram(self, constant: Tensor) -> tuple[Tensor, Tensor]:
         """Densities and edges of equal bins from the least output to the greatest."""
@@ -143,8 +153,8 @@ class _Sample:
         return self.ordered.gather(0, rank - 1)
 
 
-def _powers(z: Tensor) -> dict[str, Tensor]:
-    return {name: (z[:, :, 0] ** power).sum(1) for power, name in enumerate(POWERS, 1)}
+def _powers(piece: Piece) -> dict[str, Tensor]:
+    return {name: (piece.z[:, :, 0] ** power).sum(1) for power, name in enumerate(POWERS, 1)}
 
 
 def _standard_moment(means: Mapping[str, Tensor], order: int) -> Tensor:
@@ -154,10 +164,10 @@ def _standard_moment(means: Mapping[str, Tensor], order: int) -> Tensor:
     return central / variance(means) ** (order / 2)
 
 
-def _has_heavy_tail(result: Result, ordered: Tensor) -> bool:
-    distances = (ordered - result.mean.flatten()).abs_()
+def _has_heavy_tail(findings: Findings, ordered: Tensor) -> bool:
+    distances = (ordered - findings["mean"].value).abs_()
     fourth_powers = distances.div_(distances.amax(0)).pow_(4).sum(0)
-    return bool(((fourth_powers < 1 / HEAVY_TAIL) & ~result.kurtosis.flatten().isnan()).any())
+    return bool(((fourth_powers < 1 / HEAVY_TAIL) & ~findings["kurtosis"].value.isnan()).any())
 
 
 def _numbers(name: str, given: Any) -> list[float]:

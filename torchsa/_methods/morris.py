@@ -1,41 +1,74 @@
 """Elementary effects, along trajectories (Morris 1991) or radial steps (Campolongo et al. 2011)."""
 
-import functools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Unpack
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Literal, Unpack, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa._api.design import Design
+from torchsa._api.problem import Problem, factors_of
+from torchsa._api.result import Result
+from torchsa._api.study import study_result
 from torchsa._checks import one_of, whole_number
-from torchsa._engine.batch import Batch
-from torchsa._engine.design import Design
-from torchsa._engine.model import Model
-from torchsa._engine.model_runs import ModelRuns
-from torchsa._engine.options import OnInvalid, RunOptions
-from torchsa._engine.report import Report
-from torchsa._engine.runs import Runs, StoredRuns
+from torchsa._devices import HOST, Resident
+from torchsa._engine.analysis import Analysis, report_of
+from torchsa._engine.batch import Piece
+from torchsa._engine.options import StudyOptions
+from torchsa._engine.plan import Plan, checked_size
+from torchsa._engine.runs import Runs
+from torchsa._engine.stored import StoredRuns
 from torchsa._engine.sums import Sums
-from torchsa._inputs.problem import Problem
-from torchsa._methods.sample import report_of
-from torchsa._results.intervals import Statistic
-from torchsa._results.result import Result
+from torchsa._inputs.factors import Factors
+from torchsa._methods.flags import STUDY_FLAGS
+from torchsa._models.model import ModelFunction
+from torchsa._results.measures import (
+    Flag,
+    Measure,
+    Method,
+    detail,
+)
+from torchsa._results.report import Report
 from torchsa._sampling.layout import Layout, Part
 from torchsa._sampling.random import EDGE, MonteCarloPoints
+from torchsa._sampling.seeds import resolve_seed
 
 Scheme = Literal["trajectory", "radial"]
+SCHEMES, DEFAULT_LEVELS = get_args(Scheme), 4
+
+MORRIS = Method(
+    "morris",
+    (
+        Measure(
+            "mu_star", "the mean size of a factor's effect over its range", degree=1, priority=1
+        ),
+        detail("mu", "the mean of that effect, with its sign", "factor", degree=1),
+        Measure(
+            "sigma",
+            "how much that effect varies, through curvature or interactions",
+            degree=1,
+            plot="morris",
+        ),
+    ),
+    (
+        Flag("scheme", "how steps are laid out", SCHEMES),
+        Flag("levels", "values of each factor on a trajectory's grid"),
+        *STUDY_FLAGS,
+    ),
+)
 
 
 def morris(
-    model: Model,
+    model: ModelFunction,
     problem: Problem,
     n: int = 64,
     *,
     scheme: Scheme = "trajectory",
-    levels: int = 4,
-    **options: Unpack[RunOptions],
+    levels: int = DEFAULT_LEVELS,
+    **options: Unpack[StudyOptions],
 ) -> Result:
     """Screen factors by their elementary effects, in n * (groups + 1) runs.
 
@@ -49,15 +82,17 @@ def morris(
         scheme: "trajectory" moves one group after another by a fixed jump on a grid. "radial"
             moves each from one point by a random step, which also sees periodic effects.
         levels: The number of values of each factor on a trajectory's grid. It must be even.
-        **options: The run options: seed, device, dtype, batch_size, on_invalid and so on.
+        **options: The run options of every method, and those of a long study: `tol`,
+            `checkpoint`, `process_group` and so on. `tol` is about `mu_star`, in standard
+            deviations of the output.
 
     Returns:
         A result with the effects' mean `mu`, mean size `mu_star` and standard deviation `sigma`.
         A step of several factors has no sign, so `mu` and `sigma` are NaN for such a group.
     """
-    design = MorrisDesign(problem, n, options.get("seed"), scheme=scheme, levels=levels)
-    with ModelRuns(model, design, options) as runs:
-        return design._analyze(runs)
+    return study_result(
+        model, lambda seed, _: _analysis(factors_of(problem), n, seed, scheme, levels), options
+    )
 
 
 class MorrisDesign(Design):
@@ -67,8 +102,6 @@ class MorrisDesign(Design):
     of rows is a starting point and then one step for each group, in the groups' order.
     """
 
-    _method = "morris"
-
     def __init__(
         self,
         problem: Problem,
@@ -76,92 +109,79 @@ class MorrisDesign(Design):
         seed: int | None = None,
         *,
         scheme: Scheme = "trajectory",
-        levels: int = 4,
+        levels: int = DEFAULT_LEVELS,
     ) -> None:
-        super().__init__(problem, n, seed)
-        self._scheme = one_of("scheme", scheme, ("trajectory", "radial"))
-        self._levels = whole_number("levels", levels, 2, 2**20)
-        if self._levels % 2:
-            raise ValueError(
-                f"levels must be even for all of them to be equally likely: use {self._levels + 1}."
-            )
-        if scheme == "radial" and self._levels != 4:
-            raise ValueError("Radial steps use no grid: leave out levels, or use trajectories.")
-        # Each point of a trajectory is uniform on the grid, so shuffling the order gains nothing.
-        self._layout = Layout([Part(0), Part(0, 1)], problem._group_of, stairs=scheme != "radial")
-        low, high = np.array([factor._support for factor in problem.distributions]).T
-        self._varies = low < high
-        self._margin = np.where(np.isfinite(low) & np.isfinite(high), EDGE, 0.5 / self._levels)
+        self._analysis = _analysis(factors_of(problem), n, resolve_seed(seed), scheme, levels)
+        super().__init__(problem, self._analysis.plan)
 
-    def analyze(
-        self, y: Any, *, on_invalid: OnInvalid = "raise", output_names: Sequence[str] | None = None
-    ) -> Result:
-        """The measures from outputs `y`, `[evaluations, *output_shape]`, in the rows' order."""
-        return self._analyze(StoredRuns(self, y, on_invalid, output_names))
+    def _report(self, runs: StoredRuns) -> Report:
+        return self._analysis.of(runs)
 
-    def _settings(self) -> dict[str, Any]:
-        grid = {} if self._scheme == "radial" else {"levels": self._levels}
-        return {"scheme": self._scheme, **grid}
 
-    def _unit_points(self, start: int, stop: int, device: torch.device) -> Tensor:
-        assert self.seed is not None
-        k = len(self.problem)
-        if self._scheme == "radial":
-            u = MonteCarloPoints(k, 2, self.seed).draw(start, stop, device)
-            # Going round the unit circle keeps the end uniform and the step within 1/4 to 3/4.
-            u[:, 1].mul_(0.5).add_(0.25).add_(u[:, 0]).frac_()
-            return u.clamp_(EDGE, 1 - EDGE)
-        u = MonteCarloPoints(k, 1, self.seed).draw(start, stop, device)
-        level = torch.cat([u, (u + 0.5).frac_()], 1).mul_(self._levels).floor_()
-        margin = torch.from_numpy(self._margin).to(device)
-        return level.mul_((1 - 2 * margin) / (self._levels - 1)).add_(margin)
-
-    def _analyze(self, runs: Runs) -> Result:
-        layout, device = self._layout, runs.device
-        owner = layout.owner(torch.device("cpu")).numpy()
-        moving = np.bincount(owner, self._varies)
-        share, unsigned = (
-            torch.from_numpy(values).to(device)
-            for values in (self._varies / moving.clip(1)[owner], moving > 1)
+def _analysis(factors: Factors, n: int, seed: int, scheme: str, levels: int) -> Analysis:
+    n, is_radial = checked_size(n), one_of("scheme", scheme, SCHEMES) == "radial"
+    levels = whole_number("levels", levels, 2, 2**20)
+    if levels % 2:
+        raise ValueError(
+            f"levels must be even for all of them to be equally likely: use {levels + 1}."
         )
-        reducer = functools.partial(_reduce, layout.rows)
-        sums = Sums(reducer, torch.zeros_like(runs.shift), layout.rows + layout.groups, self.n)
-        for batch in runs.batches():
-            y = batch.y.double() - runs.shift.to(batch.y.dtype)
-            steps = self._steps(batch, share, unsigned)
-            effects = (y[:, 1:] - (y[:, :-1] if layout.stairs else y[:, :1])).div_(steps[..., None])
-            sums.add(Batch(batch.start, torch.cat([y, effects], 1), batch.valid))
-        runs.check()
-        result = _report(runs, sums, unsigned).result()
-        if (moving > 1).any():
-            result.notes += ("A step of several factors has no sign: their mu and sigma are NaN.",)
-        return result
-
-    def _steps(self, batch: Batch, share: Tensor, unsigned: Tensor) -> Tensor:
-        """Each group's step, `[blocks, groups]`: with several factors, the mean size of theirs."""
-        u = self._unit_points(batch.start, batch.start + len(batch.y), share.device)
-        step, owner = u[:, 1] - u[:, 0], self._layout.owner(share.device)
-        if self._layout.ungrouped:
-            return step
-        step = torch.where(unsigned[owner], step.abs(), step) * share
-        step = step.new_zeros(len(step), len(unsigned)).index_add_(1, owner, step)
-        return step.masked_fill_(step == 0, 1)  # a group of constants
+    if is_radial and levels != DEFAULT_LEVELS:
+        raise ValueError("Radial steps use no grid: leave out levels, or use trajectories.")
+    # Each point of a trajectory is uniform on the grid, so shuffling the order gains nothing.
+    layout = Layout([Part(0), Part(0, 1)], factors.group_of, stairs=not is_radial)
+    low, high = np.array([marginal.support for marginal in factors.marginals]).T
+    points = MonteCarloPoints(len(factors), 2 if is_radial else 1, seed)
+    draw, settings = partial(_radial_steps, points), dict[str, Any](scheme=scheme)
+    if not is_radial:
+        margin = np.where(np.isfinite(low) & np.isfinite(high), EDGE, 0.5 / levels)
+        draw, settings["levels"] = partial(_jumps, points, levels, Resident(margin)), levels
+    moving = np.bincount(factors.group_of, low < high)  # how many factors of each group
+    groups = Resident((low < high) / moving.clip(1)[list(factors.group_of)], moving > 1)
+    plan = Plan(MORRIS, factors, n, seed, layout, draw, settings, reads_unit=True)
+    return Analysis(plan, partial(_effects, layout, groups), partial(_report, groups), ("mu_star",))
 
 
-def _reduce(rows: int, z: Tensor) -> dict[str, Tensor]:
-    """Sums over blocks that hold their `rows` outputs and then their effects."""
-    y, effects = z[:, :, :rows], z[:, :, rows:]
+def _radial_steps(points: MonteCarloPoints, start: int, stop: int, device: torch.device) -> Tensor:
+    u = points.draw(start, stop, device)
+    # Going round the unit circle keeps the end uniform and the step within 1/4 to 3/4.
+    u[:, 1].mul_(0.5).add_(0.25).add_(u[:, 0]).frac_()
+    return u.clamp_(EDGE, 1 - EDGE)
+
+
+def _jumps(
+    points: MonteCarloPoints,
+    levels: int,
+    margins: Resident,
+    start: int,
+    stop: int,
+    device: torch.device,
+) -> Tensor:
+    u, (margin,) = points.draw(start, stop, device), margins.on(device)
+    level = torch.cat([u, (u + 0.5).frac_()], 1).mul_(levels).floor_()
+    return level.mul_((1 - 2 * margin) / (levels - 1)).add_(margin)
+
+
+def _effects(layout: Layout, groups: Resident, piece: Piece) -> dict[str, Tensor]:
+    """`groups` has each factor's weight in its group's step, and which steps have no sign."""
+    z, step = piece.z.double(), piece.unit[:, :, 1] - piece.unit[:, :, 0]
+    if not layout.ungrouped:  # a step of several factors is the mean size of theirs
+        (weight, unsigned), owner = groups.on(z.device), layout.owner(z.device)
+        step = torch.where(unsigned[owner], step.abs(), step) * weight
+        step = step.new_zeros(*step.shape[:2], len(unsigned)).index_add_(2, owner, step)
+        step.masked_fill_(step == 0, 1)  # a group of constants
+    effects = (z[:, :, 1:] - (z[:, :, :-1] if layout.stairs else z[:, :, :1])).div_(step[..., None])
     return {
-        "a": y.mean(2).sum(1),
-        "a*a": y.square_().mean(2).sum(1),
+        "a": z.mean(2).sum(1),
+        "a*a": z.square_().mean(2).sum(1),
         "effect": effects.sum(1),
         "size": effects.abs_().sum(1),
         "effect*effect": effects.square_().sum(1),
     }
 
 
-def _report(runs: Runs, sums: Sums, unsigned: Tensor) -> Report:
+def _report(groups: Resident, runs: Runs, sums: Sums) -> Report:
     report, count = report_of(runs, sums), sums.counts.sum()
+    _, unsigned = groups.on(count.device)
     unbiased = count / (count - 1)
     # Each measure is multiplied by 1, by 0 for a constant factor, or by NaN where it has no value.
     kept = (~report.constant_groups()).double()[:, None].where(~report.constant, math.nan)
@@ -171,11 +191,9 @@ def _report(runs: Runs, sums: Sums, unsigned: Tensor) -> Report:
         spread = means["effect*effect"] - means["effect"].square()
         return spread.clamp_min_(0).mul_(unbiased).sqrt_().mul_(signed)
 
-    measures: dict[str, Statistic] = {
-        "mu_star": lambda means: means["size"] * kept,
-        "mu": lambda means: means["effect"] * signed,
-        "sigma": sigma,
-    }
-    for name, statistic in measures.items():
-        report.add_measure(name, statistic)
+    report.estimate("mu_star", lambda means: means["size"] * kept)
+    report.estimate("mu", lambda means: means["effect"] * signed)
+    report.estimate("sigma", sigma)
+    if groups.on(HOST)[1].any():
+        report.remarks.append("A step of several factors has no sign: their mu and sigma are NaN.")
     return report

@@ -12,9 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa._devices import HOST, Resident
 from torchsa._inputs import continuous as c
-from torchsa._inputs.base import Distribution
-from torchsa._inputs.problem import Problem
+from torchsa._inputs.base import Distribution, Marginal
+from torchsa._inputs.factors import Factors
 from torchsa._inputs.quantiles import QuantileMap
 from torchsa._inputs.tables import REACH
 
@@ -31,25 +32,23 @@ class Lengths:
     depends on x; `typical` holds its value at their medians.
     """
 
-    def __init__(self, problem: Problem, device: torch.device) -> None:
-        distinct = {id(factor): factor for factor in problem.distributions}
+    def __init__(self, factors: Factors, device: torch.device) -> None:
+        distinct = {id(factor): factor for factor in factors.distributions}
         known = {key: poincare_length(factor) for key, factor in distinct.items()}
-        lengths = np.array([known[id(factor)] for factor in problem.distributions])
+        lengths = np.array([known[id(factor)] for factor in factors.distributions])
         self.unbounded: list[int] = np.flatnonzero(np.isnan(lengths)).tolist()
         columns = np.flatnonzero(lengths > 0)
         heavy = np.flatnonzero(np.isinf(lengths))
-        self.columns, self.weighted, self.typical = (
-            torch.from_numpy(values).to(device)
-            for values in (columns, np.searchsorted(columns, heavy), lengths[columns])
-        )
+        arrays = Resident(columns, np.searchsorted(columns, heavy), lengths[columns])
+        self.columns, self.weighted, self.typical = arrays.on(device)
         if len(heavy):
-            factors = Problem({problem.names[i]: problem.distributions[i] for i in heavy})
-            self._quantiles = QuantileMap(factors, device, torch.float64)
+            chosen = Factors({factors.names[i]: factors.distributions[i] for i in heavy})
+            self._quantiles = QuantileMap(chosen, device, torch.float64)
             self.typical[self.weighted] = self.local(self.typical.new_full((1, len(lengths)), 0.5))
 
     def local(self, u: Tensor) -> Tensor:
-        """dx/dz of the weighted factors, at the points `u`, `[rows, k]`, of the unit cube."""
-        z = torch.special.ndtri(u[:, self.columns[self.weighted]])
+        """dx/dz of the weighted factors, at the points `u`, `[..., k]`, of the unit cube."""
+        z = torch.special.ndtri(u[..., self.columns[self.weighted]])
         above, below = (
             self._quantiles(torch.special.ndtr(z + step)) for step in (SCORE_STEP, -SCORE_STEP)
         )
@@ -59,8 +58,8 @@ class Lengths:
 def poincare_length(factor: Distribution) -> float:
     """The root of the Poincaré constant. It is infinite where only the normal score gives a
     bound, and NaN where nothing does: derivatives say nothing of what happens in a gap."""
-    low, high = factor._support
-    if factor._discrete:
+    low, high = Marginal(factor).support
+    if Marginal(factor).is_discrete:
         return 0.0 if low == high else math.nan
     match factor:
         case c.Uniform():
@@ -83,7 +82,7 @@ def numerical_length(factor: Distribution) -> float:
     """`poincare_length` from the quantile function, as far into the tails as points can go."""
     odds = np.linspace(-REACH, REACH, 2 * REACH * CELLS_PER_UNIT + 1)
     u = 1 / (1 + np.exp(-odds))
-    quantiles = QuantileMap(Problem({"x": factor}), torch.device("cpu"), torch.float64)
+    quantiles = QuantileMap(Factors({"x": factor}), HOST, torch.float64)
     x = quantiles(torch.from_numpy(u[:, None].copy())).numpy()[:, 0]
     span = x[-1] - x[0]
     round_off = 16 * np.spacing(np.abs(x[:-1])) / span
@@ -96,7 +95,8 @@ def numerical_length(factor: Distribution) -> float:
         return math.nan
     # Over the log-odds an exponential tail is a straight line, and a heavier one steepens.
     slopes = np.diff(x[::CELLS_PER_UNIT])
-    ends = zip(factor._support, slopes[[0, -1]], slopes[[REACH // 2, -REACH // 2]], strict=True)
+    support = Marginal(factor).support
+    ends = zip(support, slopes[[0, -1]], slopes[[REACH // 2, -REACH // 2]], strict=True)
     tails = [(far, near) for bound, far, near in ends if math.isinf(bound)]
     if any(far > 1.005 * near for far, near in tails):
         return math.inf

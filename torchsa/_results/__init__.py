@@ -1,1 +1,1 @@
-"""The result type, its error bars and its views."""
+"""What a method found, and its error bars. Numbers only."""

@@ -1,16 +1,13 @@
 """Bounds on the effective dimension (Saltelli et al. 2010, section 6.1), from the indices."""
 
-import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from torchsa._checks import number_between
+from torchsa._results.findings import Findings
 from torchsa._results.selection import Output, one_output
-
-if TYPE_CHECKING:
-    from torchsa._results.result import Result
 
 RISK = 0.05  # that any of the intervals misses, shared among them
 
@@ -34,7 +31,7 @@ class _Range(NamedTuple):
     high: np.ndarray
 
 
-def effective_dimension(result: "Result", share: float, output: Output) -> EffectiveDimension:
+def effective_dimension(result: Findings, share: float, output: Output) -> EffectiveDimension:
     """The dimensions that are possible while every index stays within its interval."""
     share, k = number_between("share", share, 0, 1), len(result.names)
     sizes = {"first_order": k, "total_order": k}
@@ -43,7 +40,7 @@ def effective_dimension(result: "Result", share: float, output: Output) -> Effec
             f"This {result.method} result has no first-order or total indices, which the "
             "effective dimension needs. Use sobol()."
         )
-    if output is not None or math.prod(result.output_shape) == 1:  # these have no aggregates
+    if output is not None or result.outputs == 1:  # these have no aggregates
         sizes |= {"mean_dimension": 1, "second_order": k * (k - 1) // 2}
     sizes = {name: size for name, size in sizes.items() if name in result.quantities}
     ranges, mean = {}, None

@@ -3,18 +3,15 @@
 import itertools
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchsa._checks import one_of
+from torchsa._results.findings import Findings
 from torchsa._results.selection import Output, one_output
-from torchsa._results.table import MOST_ROWS, aligned, shortened
+from torchsa._wording import aligned, shortened
 
-if TYPE_CHECKING:
-    from torchsa._results.result import Result
-
-MAIN_MEASURES = ("first_order", "total_order", "mu_star", "upper_bound", "distance")
+MOST_ROWS = 20
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,7 +33,7 @@ class Ranking:
         tiers = (number for number, tier in enumerate(self.tiers, 1) for _ in tier)
         entries = zip(self.names, self.values, self.best, self.worst, tiers, strict=True)
         rows = [("factor", self.by, "place", "tier")] + [
-            (shortened(name), f"{value:.4g}", f"{best}" + f"-{worst}" * (worst > best), f"{tier}")
+            (shortened(name), f"{value:.4g}", _places(best, worst), f"{tier}")
             for name, value, best, worst, tier in itertools.islice(entries, MOST_ROWS)
         ]
         lines = aligned(rows)
@@ -46,11 +43,15 @@ class Ranking:
         return "\n".join([*lines, f"{meaning} intervals."])
 
 
-def rank_factors(result: "Result", by: str | None, confidence: float, output: Output) -> Ranking:
+def _places(best: int, worst: int) -> str:
+    return f"{best}-{worst}" if worst > best else f"{best}"
+
+
+def rank_factors(result: Findings, by: str | None, confidence: float, output: Output) -> Ranking:
     """One factor is ahead of another only if its whole interval is."""
     measures = [
         name
-        for name, quantity in result._quantities.items()
+        for name, quantity in result.quantities.items()
         if quantity.axes == ("factor",) and quantity.error is not None
     ]
     if not measures:
@@ -58,7 +59,7 @@ def rank_factors(result: "Result", by: str | None, confidence: float, output: Ou
             f"This {result.method} result has no measure of each factor to rank by. Use sobol()."
         )
     if by is None:
-        by = next((name for name in MAIN_MEASURES if name in measures), measures[0])
+        by = next((name for name in measures if result.measure(name).priority), measures[0])
     values, low, high = one_output(result, one_of("by", by, measures), output, confidence)
     if not np.isfinite(values).all():
         raise ValueError(

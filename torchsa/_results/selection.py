@@ -1,20 +1,18 @@
 """Picking one output of a result, by name or by index."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from torchsa._checks import one_of
-
-if TYPE_CHECKING:
-    from torchsa._results.result import Result
+from torchsa._results.findings import Findings
 
 Output = int | str | tuple[int, ...] | None
 
 
-def output_position(result: "Result", output: Output) -> int:
+def output_position(result: Findings, output: Output) -> int:
     """The flat position of an output given by name or by index. None means the only one."""
     shape = result.output_shape or (1,)
     if isinstance(output, str) and result.output_names:
@@ -31,7 +29,7 @@ def output_position(result: "Result", output: Output) -> int:
         ) from None
 
 
-def output_label(result: "Result", position: int) -> str:
+def output_label(result: Findings, position: int) -> str:
     """The name of the output at a flat position, or else its index."""
     if result.output_names:
         return result.output_names[position]
@@ -39,19 +37,19 @@ def output_label(result: "Result", position: int) -> str:
 
 
 def one_output(
-    result: "Result", name: str, output: Output, confidence: float = 0.95
+    result: Findings, name: str, output: Output, confidence: float = 0.95
 ) -> list[np.ndarray]:
     """A quantity and its interval's ends for one output; with none given, for its aggregate."""
     if output is None and f"aggregate_{name}" in result.quantities:
         name = f"aggregate_{name}"
-    position = output_position(result, output) if result._quantity(name).per_output else 0
-    tensors = getattr(result, name), *result.interval(name, confidence)
+    position = output_position(result, output) if result[name].per_output else 0
+    tensors = result[name].value, *result.interval(name, confidence)
     return [at_position(result, name, tensor, position).numpy() for tensor in tensors]
 
 
-def at_position(result: "Result", name: str, tensor: Tensor, position: int) -> Tensor:
+def at_position(result: Findings, name: str, tensor: Tensor, position: int) -> Tensor:
     """One output's part of the named quantity's value or error, on the host."""
-    quantity = result._quantity(name)
+    quantity = result[name]
     if quantity.per_output:
         tensor = tensor.reshape(*tensor.shape[: len(quantity.axes)], -1)[..., position]
     return tensor.detach().cpu()

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._sampling.blend import blender, can_blend
+from torchsa._devices import Resident
 
 Fill = Callable[[Tensor], object]
 
@@ -52,11 +52,11 @@ class Layout:
             self.rows += size
         owner = np.asarray(group_of, dtype=np.int64)
         masks = np.zeros((0, len(owner)), dtype=bool) if sets is None else sets[:, owner]
-        self._tensors = {torch.device("cpu"): (torch.from_numpy(owner), torch.from_numpy(masks))}
+        self._arrays = Resident(owner, masks)
 
     def owner(self, device: torch.device) -> Tensor:
         """The group of each column."""
-        return self._on(device)[0]
+        return self._arrays.on(device)[0]
 
     def pieces(self, rows: range) -> Iterator[tuple[Part, range, slice]]:
         """Each part that `rows` meets: which of its own rows, and where they lie in `rows`."""
@@ -73,8 +73,6 @@ class Layout:
         points go through a buffer, so that every view is made once: making them takes longer than
         a cache-sized copy.
         """
-        if self.matrices == 2 and not self.stairs and owner is None and can_blend(out):
-            return blender(self._sources(rows), out)
         staged = out.new_empty(self.matrices, len(out), out.shape[2]).transpose(0, 1)
         steps = list(self._steps(staged.split(1, 1), rows, out, owner))
 
@@ -84,17 +82,6 @@ class Layout:
                 step()
 
         return fill
-
-    def _sources(self, rows: range) -> np.ndarray:
-        """The matrix that each value of these rows comes from, in a layout without stairs."""
-        owner, sets = (tensor.numpy() for tensor in self._on(torch.device("cpu")))
-        moves = np.concatenate([owner == np.arange(self.groups)[:, None], sets])
-        sources = np.empty((len(rows), len(owner)), dtype=np.int32)
-        for part, own, place in self.pieces(rows):
-            sources[place] = part.base
-            if part.donor is not None:
-                sources[place][moves[own.start : own.stop]] = part.donor
-        return sources
 
     def _steps(
         self, matrices: Sequence[Tensor], rows: range, out: Tensor, owner: Tensor | None
@@ -114,7 +101,7 @@ class Layout:
                 )
             if len(singles) < len(own):
                 first, sets = max(own.start - self.groups, 0), target[:, len(singles) :]
-                masks = self._on(out.device)[1][first : own.stop - self.groups]
+                masks = self._arrays.on(out.device)[1][first : own.stop - self.groups]
                 yield partial(torch.where, masks, donor, sets, out=sets)
 
     def _swaps(
@@ -134,9 +121,3 @@ class Layout:
         nearest = row.clamp(0, len(groups) - 1)
         index, moves = nearest.expand_as(donor), row == nearest
         yield lambda: target.scatter_(1, index, torch.where(moves, donor, target.gather(1, index)))
-
-    def _on(self, device: torch.device) -> tuple[Tensor, Tensor]:
-        if device not in self._tensors:
-            owner, masks = self._tensors[torch.device("cpu")]
-            self._tensors[device] = owner.to(device), masks.to(device)
-        return self._tensors[device]

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from torchsa._checks import warn
+from torchsa._devices import Resident
 from torchsa._sampling.pairing import paired_dimensions
 from torchsa._sampling.scramble import BITS, scrambled
 from torchsa._sampling.seeds import bit_stream
@@ -32,18 +33,23 @@ class SobolPoints:
         pairing: bool = True,
         replicates: int = 1,
     ) -> None:
+        self._shape, self._seed, self._replicates = (matrices, k), seed, replicates
+        self._scramble, self._pairing = scramble, pairing
+
+    @functools.cached_property
+    def _state(self) -> Resident:
+        """The steps and the shift of `fill_by_index`."""
+        (matrices, k), scramble = self._shape, self._scramble
         if matrices * k > MAX_DIMENSIONS:
             warn(
                 f"{k:,} factors need {matrices * k:,} Sobol' dimensions and there are "
                 f"{MAX_DIMENSIONS:,}: the rest are copies with their rows in another order."
             )
-        self._shape = (matrices, k)
-        self._origin = int(not scramble)  # which is left out, having no finite quantiles
-        plain = _column_directions(k, matrices, pairing)
+        plain = _column_directions(k, matrices, self._pairing)
         unscrambled = plain, np.zeros(len(plain), dtype=np.int32)
         states = [
-            scrambled(plain, engine_seed(seed, replicate)) if scramble else unscrambled
-            for replicate in range(replicates)
+            scrambled(plain, engine_seed(self._seed, replicate)) if scramble else unscrambled
+            for replicate in range(self._replicates)
         ]
         directions, shift = (
             np.concatenate([part.reshape(matrices, k, -1) for part in parts], 1).transpose(2, 0, 1)
@@ -53,19 +59,17 @@ class SobolPoints:
         steps = directions.copy(order="C")
         steps[1:] ^= directions[:-1]
         # One more bit puts a scrambled point in the middle of its cell, away from 0.
-        self._state = _in_long_lines(2 * steps, 2 * shift[0] + scramble)
-        self._placed: dict[torch.device, list[Tensor]] = {}
+        return Resident(*_in_long_lines(2 * steps, 2 * shift[0] + scramble))
 
     def draw(self, start: int, stop: int, device: torch.device) -> Tensor:
         """Rows `start` to `stop` as float64 `[rows, matrices, k]`, strictly inside (0, 1).
 
         In memory they lie one matrix after another, as a call's rows do.
         """
-        if device not in self._placed:
-            self._placed[device] = [torch.from_numpy(part).to(device) for part in self._state]
-        (steps, shift), (matrices, k) = self._placed[device], self._shape
+        (steps, shift), (matrices, k) = self._state.on(device), self._shape
+        origin = int(not self._scramble)  # which is left out, having no finite quantiles
         per_line = shift.shape[1] // k
-        first, skipped = divmod(start + self._origin, per_line)
+        first, skipped = divmod(start + origin, per_line)
         lines = shift.new_empty(matrices, -(-(skipped + stop - start) // per_line), per_line * k)
         fill_by_index(lines.transpose(0, 1), steps, shift, first)
         rows = lines.view(matrices, -1, k).narrow(1, skipped, stop - start).transpose(0, 1)

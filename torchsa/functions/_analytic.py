@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa._api.problem import Problem, factors_of
 from torchsa._checks import MAX_FACTORS, whole_number
-from torchsa._inputs.base import as_floats
+from torchsa._inputs.base import Marginal, as_floats
 from torchsa._inputs.distributions import Normal
-from torchsa._inputs.problem import Problem
 from torchsa.functions._exact import of_alternating_products, of_product, of_terms
 from torchsa.functions._function import Function
 
@@ -96,7 +96,7 @@ def linear(weights: Any, problem: Problem | None = None) -> Function:
     means, variances = _moments(problem)
     if len(weights) != len(problem):
         raise ValueError(f"There are {len(weights):,} weights for {len(problem):,} factors.")
-    mains = np.bincount(problem._group_of, weights**2 * variances)
+    mains = np.bincount(factors_of(problem).group_of, weights**2 * variances)
     if not mains.any():
         raise ValueError("The sum is constant, so it has no indices. Weight a varying factor.")
     exact = partial(of_terms, weights @ means, mains, {})
@@ -113,7 +113,7 @@ def product(problem: Problem | None = None) -> Function:
     means, variances = _moments(problem)
     if not variances.any() or not (means**2 + variances).all():
         raise ValueError("The product is constant, so it has no indices. Let its factors vary.")
-    exact = partial(of_product, means, variances, problem._group_of)
+    exact = partial(of_product, means, variances, factors_of(problem).group_of)
     return Function("product", problem, _product, (), exact)
 
 
@@ -127,7 +127,7 @@ def _moments(problem: Problem) -> np.ndarray:
     moments = []
     for name, distribution in zip(problem.names, problem.distributions, strict=True):
         try:
-            moments.append(distribution._moments())
+            moments.append(Marginal(distribution).moments())
         except OverflowError:
             moments.append((math.inf, math.inf))
         if not all(map(math.isfinite, moments[-1])):

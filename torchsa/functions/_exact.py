@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import torch
 
-from torchsa._inputs.problem import Problem
+from torchsa._api.problem import Problem, factors_of
 from torchsa.functions._function import Exact
 
 
@@ -66,9 +66,8 @@ def by_quadrature(
 ) -> Exact:
     """For a smooth function of a few uniform factors, on a Gauss-Legendre grid."""
     rules = [np.polynomial.legendre.leggauss(order) for order in orders]
-    axes = [
-        d._quantile((t + 1) / 2) for d, (t, _) in zip(problem.distributions, rules, strict=True)
-    ]
+    marginals = factors_of(problem).marginals
+    axes = [each.quantile((t + 1) / 2) for each, (t, _) in zip(marginals, rules, strict=True)]
     grid = np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1)
     y, factors = formula(torch.from_numpy(grid)).numpy(), range(len(orders))
 

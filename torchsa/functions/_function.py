@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa._api.problem import Problem
 from torchsa._checks import require_fits
-from torchsa._inputs.problem import Problem
 
 
 class Exact(NamedTuple):

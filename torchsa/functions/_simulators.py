@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
+from torchsa._api.problem import Problem
+from torchsa._inputs.base import Marginal
 from torchsa._inputs.distributions import Beta
-from torchsa._inputs.problem import Problem
 from torchsa.functions._exact import by_quadrature, of_terms
 from torchsa.functions._function import Function
 
@@ -21,7 +22,7 @@ def infection(alpha: float = 2, beta: float = 7) -> Function:
     """
     contact = Beta(alpha, beta)
     problem = Problem({"gamma": (0, 1), "k": contact, "r": (0, 1), "delta": (0, 1)})
-    mean, variance = contact._moments()
+    mean, variance = Marginal(contact).moments()
     mean, variance = SUSCEPTIBLE * mean, SUSCEPTIBLE**2 * variance
     mains = np.array([mean**2 / 12, variance / 4, 1 / 12, 1 / 12])
     exact = partial(of_terms, mean / 2 - 1, mains, {(0, 1): variance / 12})

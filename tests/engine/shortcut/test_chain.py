@@ -11,8 +11,8 @@ from torch.nn import functional
 from torch.testing import assert_close
 
 import torchsa as sa
-from torchsa._engine import memory
-from torchsa._engine.shortcut import chain
+from torchsa import _devices
+from torchsa._engine.evaluators.shortcut import chain
 
 K, WIDTH, N = 4, 6, 128
 PLAIN = sa.Problem.uniform(K, -1, 1)
@@ -22,7 +22,7 @@ GROUPED = sa.Problem(dict.fromkeys("abcd", (-1, 1)), groups={"g": ["a", "d"]})
 @pytest.fixture(autouse=True, scope="module")
 def small_cache():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(memory, "CPU_CALL_VALUES", 1200)
+        patch.setattr(_devices, "CPU_CALL_VALUES", 1200)
         yield
 
 

@@ -8,7 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchsa as sa
-from torchsa._engine.shortcut.hidden_sums import HiddenBatch
+from torchsa._engine.evaluators.shortcut.hidden_sums import HiddenBatch
 
 K, OUTPUTS, N = 4, 72, 1024
 PROBLEM = sa.Problem.uniform(K, -1, 1)

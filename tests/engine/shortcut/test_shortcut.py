@@ -7,7 +7,7 @@ from torch.nn import functional
 from torch.testing import assert_close
 
 import torchsa as sa
-from torchsa._engine.shortcut import lazy, mixed_linear
+from torchsa._engine.evaluators.shortcut import lazy, mixed_linear
 
 K = 6
 PLAIN = sa.Problem.uniform(K, 0.5, 2)
@@ -115,10 +115,11 @@ def test_every_radial_layout_takes_it(problem, options):
     compare(Net(TAKEN["plain"]), problem, True, **options)
 
 
-def test_a_function_takes_it_on_request():
-    net = Net(TAKEN["plain"])
-    compare(lambda x: net(x)[:, 0], taken=False)
-    compare(lambda x: net(x)[:, 0], taken=True, shortcut=True)
+def test_a_function_takes_it_if_it_holds_a_module_or_on_request():
+    net, weight = Net(TAKEN["plain"]), torch.ones(len(PLAIN), 2)
+    compare(lambda x: net(x)[:, 0], taken=True)
+    compare(lambda x: x @ weight, taken=False)
+    compare(lambda x: x @ weight, taken=True, shortcut=True)
 
 
 @pytest.mark.parametrize(

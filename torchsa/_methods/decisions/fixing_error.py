@@ -1,32 +1,49 @@
 """The error of fixing factors at given values (Sobol' et al. 2007, equation 1)."""
 
 from collections.abc import Mapping
-from typing import Any, Unpack
+from functools import partial
+from typing import Unpack
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._engine.design import PointMaker
-from torchsa._engine.model import Model
-from torchsa._engine.model_runs import ModelRuns
-from torchsa._engine.options import RunOptions
+from torchsa._api.problem import Problem, factors_of
+from torchsa._api.result import Result
+from torchsa._api.study import study_result
+from torchsa._devices import Resident
+from torchsa._engine.analysis import Analysis, report_of
+from torchsa._engine.batch import Piece
+from torchsa._engine.options import StudyOptions
+from torchsa._engine.plan import Points, at_quantiles
+from torchsa._engine.runs import Runs
 from torchsa._engine.sums import Sums
-from torchsa._inputs.problem import Problem
-from torchsa._inputs.quantiles import QuantileMap
-from torchsa._methods.sample import SampleDesign, report_of, sample_sums, variance
-from torchsa._results.result import Result
-from torchsa._sampling.layout import Fill
+from torchsa._inputs.factors import Factors
+from torchsa._inputs.quantiles import quantile_map
+from torchsa._methods.sample import sample_plan, sample_sums
+from torchsa._models.model import ModelFunction
+from torchsa._results.measures import (
+    Measure,
+    Method,
+)
+from torchsa._results.report import Report, variance
+from torchsa._sampling.layout import Layout, Part
 from torchsa._sampling.sobol import note_balance
+
+ERROR = Measure(
+    "error", "the mean squared change from fixing, as a share of the variance", (), priority=1
+)
+FIXING_ERROR = Method("fixing_error", (ERROR,))
 
 
 def fixing_error(
-    model: Model,
+    model: ModelFunction,
     problem: Problem,
     values: Mapping[str, float],
     n: int = 4096,
     *,
     replicates: int | None = None,
-    **options: Unpack[RunOptions],
+    **options: Unpack[StudyOptions],
 ) -> Result:
     """How much the output changes when some factors are held at `values`, from 2n model runs.
 
@@ -36,59 +53,61 @@ def fixing_error(
         values: A value for each factor to fix. A group's name gives it to all its factors.
         n: Base rows, best a power of two.
         replicates: Take the intervals from this many independent scrambles, as in `sobol`.
-        **options: The run options of every method; see docs/reference.md.
+        **options: The run options of every method, and those of a long study: `tol`,
+            `checkpoint`, `process_group` and so on. `tol` is about `error`.
 
     Returns:
         A result whose `error` is the mean squared change as a share of the output's variance.
     """
-    design = FixingDesign(problem, n, options.get("seed"), replicates, values=values)
-    if not values:
-        raise ValueError('values is empty. Name the factors to fix, as in {"x1": 0.5}.')
-    note_balance(design.n, design.replicates)
-    return design.run(model, options)
+
+    def analysis(seed: int, replicates: int | None) -> Analysis:
+        made = fixing_analysis(factors_of(problem), values, n, seed, replicates)
+        if not values:
+            raise ValueError('values is empty. Name the factors to fix, as in {"x1": 0.5}.')
+        note_balance(made.plan.n, replicates)
+        return made
+
+    return study_result(model, analysis, options, replicates)
 
 
-class FixingDesign(SampleDesign):
+def fixing_analysis(
+    factors: Factors, values: Mapping[str, float], n: int, seed: int, replicates: int | None
+) -> Analysis:
     """Each row of the sample, then the same row with the fixed values."""
-
-    _method = "fixing_error"
-
-    def __init__(self, *arguments: Any, values: Mapping[str, float], **keywords: Any) -> None:
-        super().__init__(*arguments, **keywords)
-        self._fixed = self.problem.fix(values)
-        self._columns = self.problem._columns(values)
-        self._set_rows(2)
-
-    def run(self, model: Model, options: RunOptions, quiet: bool = False) -> Result:
-        with ModelRuns(model, self, options) as runs:
-            report = report_of(runs, Sums.of(runs, squared_changes, self.replicates))
-        report.add_index(
-            "error", lambda means: means["d*d"][:, 0] / variance(means), (), skewed=True
-        )
-        return report.result(quiet=quiet)
-
-    def _settings(self) -> dict[str, Any]:
-        values = constants_of(self._fixed, self._columns)
-        return {"values": values, **super()._settings()}
-
-    def _point_maker(self, device: torch.device, dtype: torch.dtype) -> PointMaker:
-        make_sample, host = super()._point_maker(device, dtype), torch.device("cpu")
-        middle = torch.full((len(self.problem),), 0.5, dtype=torch.float64, device=host)
-        values = QuantileMap(self._fixed, host, dtype)(middle).to(device)
-        is_fixed = torch.zeros(2, len(self.problem), dtype=torch.bool, device=host)
-        is_fixed[1, self._columns] = True
-        is_fixed = is_fixed.to(device)
-        return lambda start, stop: torch.where(is_fixed, values, make_sample(start, stop))
-
-    def _filler(self, rows: range, out: Tensor) -> Fill:
-        return lambda points: out.copy_(points[:, rows.start : rows.stop])
+    fixed, columns = factors.fix(values), factors.columns(values)
+    is_fixed = np.zeros((2, len(factors)), dtype=bool)
+    is_fixed[1, columns] = True
+    plan = sample_plan(
+        FIXING_ERROR,
+        factors,
+        n,
+        seed,
+        replicates,
+        settings={"values": constants_of(fixed, columns)},
+        layout=Layout([Part(0), Part(1)], factors.group_of),
+        place=partial(_with_fixed, fixed, Resident(is_fixed)),
+    )
+    return Analysis(plan, squared_changes, _report, watched=("error",))
 
 
-def squared_changes(z: Tensor) -> dict[str, Tensor]:
+def squared_changes(piece: Piece) -> dict[str, Tensor]:
     """Sums of the squared change from a block's first row to each of the others."""
-    return sample_sums(z) | {"d*d": (z[:, :, 1:] - z[:, :, :1]).square_().sum(1)}
+    return sample_sums(piece) | {"d*d": (piece.z[:, :, 1:] - piece.z[:, :, :1]).square_().sum(1)}
 
 
-def constants_of(fixed: Problem, columns: list[int]) -> dict[str, float]:
+def constants_of(fixed: Factors, columns: list[int]) -> dict[str, float]:
     """The values of these constant factors, by name."""
-    return {fixed.names[column]: fixed.distributions[column]._support[0] for column in columns}
+    return {fixed.names[column]: fixed.marginals[column].support[0] for column in columns}
+
+
+def _with_fixed(fixed: Factors, is_fixed: Resident, points: Points) -> Tensor:
+    x = at_quantiles(points)
+    middle = x.new_full(x.shape[2:], 0.5, dtype=torch.float64)
+    (mask,) = is_fixed.on(x.device)
+    return torch.where(mask, quantile_map(fixed, x.device, x.dtype)(middle), x)
+
+
+def _report(runs: Runs, sums: Sums) -> Report:
+    report = report_of(runs, sums)
+    report.estimate("error", lambda means: means["d*d"][:, 0] / variance(means), skewed=True)
+    return report

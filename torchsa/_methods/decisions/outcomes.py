@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchsa._api.problem import Problem
 from torchsa._checks import listing, number_between
-from torchsa._inputs.problem import Problem
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +45,7 @@ class FactorFixing:
             shown = [f"{name}={value:.6g}" for name, value in list(self.values.items())[:5]]
             lines += [
                 f"Fix {len(self.names):,}: {listing(self.names, 10)}",
-                f"at {', '.join(shown)}" + ", ..." * (len(self.values) > len(shown)),
+                f"at {', '.join(shown)}" + (", ..." if len(self.values) > len(shown) else ""),
                 _line("total index of the set", self.total_order, self.interval[1]),
                 _line("expected error", self.expected_error, 2 * self.interval[1]),
                 _line("error at these values", self.error, self.error_interval[1]),
@@ -93,5 +93,5 @@ def _cost(evaluations: int, seed: int) -> str:
 def _line(label: str, values: Tensor, highs: Tensor) -> str:
     worst = int(highs.nan_to_num(-math.inf).argmax())
     value, high = values.flatten()[worst], highs.flatten()[worst]
-    which = f" (the worst of {values.numel():,} outputs)" * (values.numel() > 1)
+    which = f" (the worst of {values.numel():,} outputs)" if values.numel() > 1 else ""
     return f"{label:24}{value:.4g}, at most {high:.4g}{which}"

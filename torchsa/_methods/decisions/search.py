@@ -6,47 +6,33 @@ to remain is the total index of what is left free.
 
 import bisect
 import math
-from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._checks import warn
-from torchsa._engine.model import Model
-from torchsa._engine.model_runs import ModelRuns
+from torchsa._api.problem import Problem, factors_of
+from torchsa._api.result import Result, result_of
+from torchsa._checks import known_keywords, warn
+from torchsa._devices import Resident
+from torchsa._engine.analysis import Analysis, report_of
 from torchsa._engine.options import RunOptions
+from torchsa._engine.runner import running
+from torchsa._engine.runs import Runs
 from torchsa._engine.sums import Sums
-from torchsa._inputs.problem import Problem
 from torchsa._methods.decisions.fixing_error import squared_changes
-from torchsa._methods.sample import SampleDesign, report_of, variance
+from torchsa._methods.sample import sample_plan
+from torchsa._methods.sobol.measures import SOBOL
 from torchsa._methods.sobol.run import sobol
-from torchsa._results.result import Result
-from torchsa._sampling.layout import Fill
+from torchsa._models.model import ModelFunction
+from torchsa._results.report import Report, variance
+from torchsa._sampling.layout import Fill, Layout, Part
 from torchsa._sampling.seeds import bit_stream
 
 SEARCHING, CONFIRMING, DRAWING, MEASURING = range(4)  # each stage has its own seed
 MOST_ROUNDS, MOST_CANDIDATES = 3, 1024
-
-
-class SetsDesign(SampleDesign):
-    """A row of A, then for each set of groups that row with the set's columns from B.
-
-    Unlike `subsets=` of `sobol`, it spends no runs on the single groups.
-    """
-
-    _method, _matrices = "sobol", 2
-
-    def choose(self, sets: Sequence[Sequence[int]]) -> None:
-        masks = np.zeros((1 + len(sets), len(self.problem.group_names)), dtype=bool)
-        for mask, groups in zip(masks[1:], sets, strict=True):
-            mask[list(groups)] = True
-        self._masks = torch.from_numpy(masks[:, self.problem._group_of])
-        self._set_rows(len(masks))
-
-    def _filler(self, rows: range, out: Tensor) -> Fill:
-        masks = self._masks[rows.start : rows.stop].to(out.device)
-        return lambda points: torch.where(masks, points[:, 1:], points[:, :1], out=out)
 
 
 class Search:
@@ -54,29 +40,26 @@ class Search:
 
     def __init__(
         self,
-        model: Model,
+        model: ModelFunction,
         problem: Problem,
         n: int,
         replicates: int | None,
         limit: float,
         options: RunOptions,
     ) -> None:
-        self.model, self.problem, self.replicates, self.options = (
-            model,
-            problem,
-            replicates,
-            options,
-        )
+        known_keywords(options, RunOptions.__annotations__)
+        self.factors, self.replicates = factors_of(problem), replicates
+        self._model, self._options = model, options
         self.screening = screening = sobol(model, problem, n, replicates=replicates, **options)
         assert screening.seed is not None
         self.n, self.seed, self.evaluations = screening.n, screening.seed, screening.evaluations
-        self.groups = sorted(set(range(len(screening.names))) - set(problem._constant_groups))
+        self.groups = sorted(set(range(len(screening.names))) - set(self.factors.constant_groups))
         self._limit, self._has_dropped = limit, screening.dropped > 0
         self._constant = screening.total_order.isnan().all(0).flatten()
         if self._constant.all():
             raise ValueError("No output varies, so there is no variance to base a decision on.")
-        self._designs = {
-            stage: SetsDesign(problem, n, self.seed_of(stage), replicates)
+        self._plans = {
+            stage: sample_plan(SOBOL, self.factors, n, self.seed_of(stage), replicates, matrices=2)
             for stage in (SEARCHING, CONFIRMING)
         }
         self._totals: dict[tuple[int, frozenset[int]], Result] = {}
@@ -109,6 +92,12 @@ class Search:
         values = values.masked_fill(values.isnan() & self._constant, -math.inf)
         return values.masked_fill(values.isnan(), math.inf).amax(1)
 
+    def run(self, analysis: Analysis) -> Result:
+        """One more study, without its warnings."""
+        self.evaluations += analysis.plan.evaluations
+        with running(self._model, analysis.plan, self._options) as runs:
+            return result_of(analysis.of(runs).finished(quiet=True))
+
     def note_dropped(self, result: Result) -> Result:
         """Warn of dropped blocks once in a search."""
         if result.dropped and not self._has_dropped:
@@ -131,7 +120,7 @@ class Search:
         candidates = [g for g in order if is_possible[g] and g not in taken][:MOST_CANDIDATES]
         if not candidates:
             return []
-        highs = self._highs(self._run([[*chosen, group] for group in candidates], SEARCHING))
+        highs = self._highs(self._totals_of([[*chosen, group] for group in candidates], SEARCHING))
         return [g for high, g in sorted(zip(highs, candidates, strict=True)) if high <= self._limit]
 
     def _fits(self, groups: list[int], stage: int) -> bool:
@@ -143,19 +132,33 @@ class Search:
     def _total(self, groups: list[int], stage: int) -> Result:
         key = stage, frozenset(groups)
         if key not in self._totals:
-            self._totals[key] = self._run([groups], stage)
+            self._totals[key] = self._totals_of([groups], stage)
         return self._totals[key]
 
-    def _run(self, sets: list[list[int]], stage: int) -> Result:
-        design = self._designs[stage]
-        design.choose(sets)
-        with ModelRuns(self.model, design, self.options) as runs:
-            report = report_of(runs, Sums.of(runs, squared_changes, design.replicates))
-        self.evaluations += design.evaluations
-        report.add_index(
-            "subset_total",
-            lambda means: means["d*d"] / (2 * variance(means)[:, None]),
-            ("subset",),
-            skewed=True,
+    def _totals_of(self, sets: list[list[int]], stage: int) -> Result:
+        """From a row of A and, for each set, that row with the set's columns from B.
+
+        Unlike `subsets=` of `sobol`, this spends no runs on the single groups.
+        """
+        masks = np.zeros((1 + len(sets), len(self.factors.group_names)), dtype=bool)
+        for mask, groups in zip(masks[1:], sets, strict=True):
+            mask[groups] = True
+        plan = replace(
+            self._plans[stage],
+            layout=Layout([Part(0, copies=len(masks))], self.factors.group_of),
+            fill=partial(_mixing, Resident(masks[:, self.factors.group_of])),
         )
-        return self.note_dropped(report.result(quiet=True))
+        return self.note_dropped(self.run(Analysis(plan, squared_changes, _report)))
+
+
+def _mixing(masks: Resident, rows: range, out: Tensor) -> Fill:
+    from_b = masks.on(out.device)[0][rows.start : rows.stop]
+    return lambda values: torch.where(from_b, values[:, 1:], values[:, :1], out=out)
+
+
+def _report(runs: Runs, sums: Sums) -> Report:
+    report = report_of(runs, sums)
+    report.estimate(
+        "subset_total", lambda means: means["d*d"] / (2 * variance(means)[:, None]), skewed=True
+    )
+    return report

@@ -5,15 +5,16 @@ from typing import Unpack
 
 import torch
 
+from torchsa._api.problem import Problem, factors_of
+from torchsa._api.result import Result
 from torchsa._checks import number_between, warn
-from torchsa._engine.model import Model
+from torchsa._devices import HOST
 from torchsa._engine.options import RunOptions
-from torchsa._inputs.problem import Problem, _is_constant
 from torchsa._inputs.quantiles import quantile_map
-from torchsa._methods.decisions.fixing_error import FixingDesign, constants_of
+from torchsa._methods.decisions.fixing_error import constants_of, fixing_analysis
 from torchsa._methods.decisions.outcomes import FactorFixing, VarianceCutting
 from torchsa._methods.decisions.search import DRAWING, MEASURING, Search
-from torchsa._results.result import Result
+from torchsa._models.model import ModelFunction
 from torchsa._sampling.random import MonteCarloPoints
 
 LEVELS = (0.5, 0.25, 0.75)
@@ -21,7 +22,7 @@ DRAWS = 5  # one level for all factors can add up their biases, where random val
 
 
 def factor_fixing(
-    model: Model,
+    model: ModelFunction,
     problem: Problem,
     n: int = 4096,
     *,
@@ -49,8 +50,9 @@ def factor_fixing(
         them, and the reduced `problem`.
     """
     budget, given = number_between("budget", budget, 0, 1), {}
-    if values is not None and isinstance(problem, Problem):  # the search refuses anything else
-        given = constants_of(problem.fix(values), problem._columns(values))
+    if values is not None:
+        factors = factors_of(problem)
+        given = constants_of(factors.fix(values), factors.columns(values))
     search = Search(model, problem, n, replicates, budget / 2, options)
     groups, confirmed = search.largest_set()
     total, (low, high) = confirmed.subset_total[0], confirmed.interval("subset_total")
@@ -88,7 +90,7 @@ def factor_fixing(
 
 
 def variance_cutting(
-    model: Model,
+    model: ModelFunction,
     problem: Problem,
     n: int = 4096,
     *,
@@ -120,6 +122,7 @@ def variance_cutting(
             "variance remains. Remove the model's own noise, or raise the target or n."
         )
     everything = "No smaller set was found to meet the target: every factor has to be fixed."
+    notes = search.screening.notes
     return VarianceCutting(
         names=tuple(problem.group_names[group] for group in sorted({*search.groups} - {*free})),
         remaining=confirmed.subset_total[0],
@@ -127,7 +130,7 @@ def variance_cutting(
         target=target,
         evaluations=search.evaluations,
         seed=search.seed,
-        notes=(*[everything] * (not free), *search.screening.notes),
+        notes=notes if free else (everything, *notes),
     )
 
 
@@ -140,10 +143,9 @@ def _best_values(
     candidates = _candidates(search, set(groups), given)
     for values in candidates:
         seed = search.seed_of(MEASURING)
-        design = FixingDesign(search.problem, search.n, seed, search.replicates, values=values)
-        search.evaluations += design.evaluations
+        analysis = fixing_analysis(search.factors, values, search.n, seed, search.replicates)
         try:
-            result = design.run(search.model, search.options, quiet=True)
+            result = search.run(analysis)
         except ValueError as failure:  # such as sin(x) / x at a median of 0
             failures.append(failure)
             continue
@@ -156,21 +158,21 @@ def _best_values(
     first_error, first_values, _ = tried[0]
     fault = f"an error of {first_error:.3g}" if first_values is candidates[0] else "failed runs"
     note = f"The medians give {fault}, so the values are the best of {len(tried)} places tried."
-    return values, search.note_dropped(result), [note] * (values is not candidates[0])
+    return values, search.note_dropped(result), [] if values is candidates[0] else [note]
 
 
 def _candidates(
     search: Search, groups: set[int], given: dict[str, float]
 ) -> list[dict[str, float]]:
     """Distinct choices of values for the groups' varying factors, the medians first."""
-    problem, host = search.problem, torch.device("cpu")
-    draws = MonteCarloPoints(len(problem), 1, search.seed_of(DRAWING)).draw(0, DRAWS, host)[:, 0]
-    levels = draws.new_tensor(LEVELS)[:, None].expand(-1, len(problem))
-    places = quantile_map(problem, host, torch.float64)(torch.cat([levels, draws])).tolist()
+    factors = search.factors
+    draws = MonteCarloPoints(len(factors), 1, search.seed_of(DRAWING)).draw(0, DRAWS, HOST)[:, 0]
+    levels = draws.new_tensor(LEVELS)[:, None].expand(-1, len(factors))
+    places = quantile_map(factors, HOST, torch.float64)(torch.cat([levels, draws])).tolist()
     columns = {
         name: column
-        for column, name in enumerate(problem.names)
-        if problem._group_of[column] in groups and not _is_constant(problem.distributions[column])
+        for column, name in enumerate(factors.names)
+        if factors.group_of[column] in groups and not factors.marginals[column].is_constant
     }
     rows = (tuple(given.get(name, place[i]) for name, i in columns.items()) for place in places)
     return [dict(zip(columns, row, strict=True)) for row in dict.fromkeys(rows)]

@@ -6,22 +6,35 @@ from typing import Unpack
 import numpy as np
 from torch import Tensor
 
+from torchsa._api.problem import Problem, factors_of
+from torchsa._api.result import Result
 from torchsa._checks import require_fits, whole_number
-from torchsa._engine.model import Model
 from torchsa._engine.options import RunOptions
-from torchsa._inputs.problem import Problem
-from torchsa._methods.fourier.curves import REPLICATES, FrequencyDesign
+from torchsa._inputs.factors import Factors
+from torchsa._methods.fourier.curves import FLAGS, REPLICATES, FrequencyCurves
+from torchsa._methods.fourier.design import CurveDesign, run_curves
 from torchsa._methods.fourier.spectra import power_spectrum
-from torchsa._results.result import Result
+from torchsa._models.model import ModelFunction
+from torchsa._results.measures import (
+    FIRST_ORDER,
+    TOTAL_ORDER,
+    Method,
+    aggregate,
+)
 from torchsa._sampling.random import permuted
+from torchsa._wording import method
 
 FEWEST_HARMONICS, DEFAULT_HARMONICS = 4, 6
 DEFAULT_POINTS = 2**12
 ROOM = 4  # slow frequencies to draw from for each factor, before more harmonics are worth having
 
+EFAST = Method(
+    "efast", (FIRST_ORDER, TOTAL_ORDER, aggregate(FIRST_ORDER), aggregate(TOTAL_ORDER)), FLAGS
+)
+
 
 def efast(
-    model: Model,
+    model: ModelFunction,
     problem: Problem,
     n: int | None = None,
     *,
@@ -42,19 +55,16 @@ def efast(
     Returns:
         A result with `first_order` and `total_order`.
     """
-    seed = options.get("seed")
-    design = EFASTDesign(problem, n, seed, harmonics=harmonics, replicates=replicates)
-    return design._run(model, options)
+    curves = EFASTCurves(factors_of(problem), n, options.get("seed"), harmonics, replicates)
+    return run_curves(model, curves, options)
 
 
-class EFASTDesign(FrequencyDesign):
+class EFASTDesign(CurveDesign):
     """The rows that `efast` runs with the same arguments: in each replicate, n for each factor.
 
     Get them with `samples`, run the model anywhere, and pass its outputs to `analyze`. On a
     factor's curve it oscillates fast, and the others slowly.
     """
-
-    _method = "efast"
 
     def __init__(
         self,
@@ -65,11 +75,26 @@ class EFASTDesign(FrequencyDesign):
         harmonics: int | None = None,
         replicates: int = REPLICATES,
     ) -> None:
-        super().__init__(problem, n, seed, replicates)
-        k = self._curves_per_replicate = self._varying
+        curves = EFASTCurves(factors_of(problem), n, seed, harmonics, replicates)
+        super().__init__(problem, curves)
+
+
+class EFASTCurves(FrequencyCurves):
+    method = EFAST
+
+    def __init__(
+        self,
+        factors: Factors,
+        n: int | None,
+        seed: int | None,
+        harmonics: int | None,
+        replicates: int,
+    ) -> None:
+        super().__init__(factors, n, seed, replicates)
+        k = self.per_replicate = self.varying
         others = max(k - 1, 1)
         require_fits(
-            "The curves' settings", 128 * self._curves * k, "Use sobol() for so large a k."
+            "The curves' settings", 128 * self.count * k, f"Use {method('sobol')} for so large a k."
         )
         if harmonics is not None:
             harmonics = whole_number("harmonics", harmonics, 2, 2**8)
@@ -84,13 +109,13 @@ class EFASTDesign(FrequencyDesign):
         # Spare room goes both to keeping slow frequencies apart and to keeping them slow.
         allowed = self._fast // (2 * self.harmonics)
         slow = min(allowed, math.isqrt(allowed * ROOM * others))
-        column, studied = np.arange(k), np.arange(self._curves)[:, None] % k
+        column, studied = np.arange(k), np.arange(self.count)[:, None] % k
         place = (column - (column > studied)).clip(max=others - 1)
-        drawn = 1 + permuted(place, slow, self._bits(1, self._curves, 1))
-        self._frequencies = np.where(column == studied, self._fast, drawn)
-        self._phases = self._draw_phases()
+        drawn = 1 + permuted(place, slow, self._bits(1, self.count, 1))
+        self.frequencies = np.where(column == studied, self._fast, drawn)
+        self.phases = self._draw_phases()
 
-    def _bands(self, z: Tensor, curves: range, kept: np.ndarray | None) -> dict[str, Tensor]:
+    def bands(self, z: Tensor, curves: range, kept: np.ndarray | None) -> dict[str, Tensor]:
         fast, last, power = self._fast, self.harmonics, power_spectrum(z)
         harmonics = power[..., fast::fast][..., :last]
         first, total = harmonics.sum(2, True), power[..., fast // 2 + 1 :].sum(2, True)

@@ -6,21 +6,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa._api.problem import Problem, factors_of
+from torchsa._api.result import Result
 from torchsa._checks import whole_number
-from torchsa._engine.model import Model
 from torchsa._engine.options import RunOptions
-from torchsa._inputs.problem import Problem
-from torchsa._methods.fourier.curves import REPLICATES, FrequencyDesign
+from torchsa._inputs.factors import Factors
+from torchsa._methods.fourier.curves import FLAGS, REPLICATES, FrequencyCurves
+from torchsa._methods.fourier.design import CurveDesign, run_curves
 from torchsa._methods.fourier.frequencies import free_frequencies
 from torchsa._methods.fourier.spectra import power_spectrum
-from torchsa._results.result import Result
+from torchsa._models.model import ModelFunction
+from torchsa._results.measures import (
+    FIRST_ORDER,
+    Method,
+    aggregate,
+)
+from torchsa._wording import method
 
 FEWEST_HARMONICS, MOST_HARMONICS = 4, 32
 DEFAULT_POINTS, SEARCHED_POINTS = 2**13, 2**22
 
+FAST = Method("fast", (FIRST_ORDER, aggregate(FIRST_ORDER)), FLAGS)
+
 
 def fast(
-    model: Model,
+    model: ModelFunction,
     problem: Problem,
     n: int | None = None,
     *,
@@ -42,17 +52,15 @@ def fast(
     Returns:
         A result with `first_order`.
     """
-    design = FASTDesign(problem, n, options.get("seed"), harmonics=harmonics, replicates=replicates)
-    return design._run(model, options)
+    curves = FASTCurves(factors_of(problem), n, options.get("seed"), harmonics, replicates)
+    return run_curves(model, curves, options)
 
 
-class FASTDesign(FrequencyDesign):
+class FASTDesign(CurveDesign):
     """The rows that `fast` runs with the same arguments: n for each replicate in turn.
 
     Get them with `samples`, run the model anywhere, and pass its outputs to `analyze`.
     """
-
-    _method = "fast"
 
     def __init__(
         self,
@@ -63,15 +71,30 @@ class FASTDesign(FrequencyDesign):
         harmonics: int | None = None,
         replicates: int = REPLICATES,
     ) -> None:
-        super().__init__(problem, n, seed, replicates)
-        k, order = self._varying, FEWEST_HARMONICS if harmonics is None else harmonics
+        curves = FASTCurves(factors_of(problem), n, seed, harmonics, replicates)
+        super().__init__(problem, curves)
+
+
+class FASTCurves(FrequencyCurves):
+    method = FAST
+
+    def __init__(
+        self,
+        factors: Factors,
+        n: int | None,
+        seed: int | None,
+        harmonics: int | None,
+        replicates: int,
+    ) -> None:
+        super().__init__(factors, n, seed, replicates)
+        k, order = self.varying, FEWEST_HARMONICS if harmonics is None else harmonics
         self.harmonics = whole_number("harmonics", order, 2, MOST_HARMONICS)
         frequencies = free_frequencies(k, self.harmonics, SEARCHED_POINTS)
         if len(frequencies) < k:
             raise ValueError(
                 f"{k:,} frequencies free of interference to order {self.harmonics} need a curve "
-                f"of more than {SEARCHED_POINTS:,} points. Use rbd(), which gives the same "
-                "indices for any number of factors."
+                f"of more than {SEARCHED_POINTS:,} points. Use {method('rbd')}, which gives the "
+                "same indices for any number of factors."
             )
         fewest = 2 * self.harmonics * frequencies[-1] + 1
         if n is None:
@@ -84,11 +107,11 @@ class FASTDesign(FrequencyDesign):
             self.harmonics, frequencies = self.harmonics + 1, finer
         # Dealt out anew on each curve, so that interference of higher order shows as spread.
         deal = self._bits(1, self.replicates, k).argsort(kind="stable")
-        self._frequencies, self._phases = np.array(frequencies)[deal], self._draw_phases()
+        self.frequencies, self.phases = np.array(frequencies)[deal], self._draw_phases()
 
-    def _bands(self, z: Tensor, curves: range, kept: np.ndarray | None) -> dict[str, Tensor]:
+    def bands(self, z: Tensor, curves: range, kept: np.ndarray | None) -> dict[str, Tensor]:
         last, power = self.harmonics, power_spectrum(z)
-        bins = self._frequencies[curves, :, None] * np.arange(1, 2 * last + 1) % self.n
+        bins = self.frequencies[curves, :, None] * np.arange(1, 2 * last + 1) % self.n
         bins = np.minimum(bins, self.n - bins)
         # A harmonic that folds onto a kept one tells nothing; frequency 0 holds no variance.
         bins[..., last:] *= ~np.isin(bins[..., last:], bins[..., :last])
@@ -96,5 +119,5 @@ class FASTDesign(FrequencyDesign):
         own, beyond = power.gather(2, index).unflatten(2, (-1, 2, last)).sum(4).unbind(3)
         unassigned = (power.sum(2, True) - own.sum(2, True)).clamp_min(0)
         # Past a jump, the slowest common decay, the next octave holds half of the tail.
-        stray = 2 * beyond + unassigned / int(self._frequencies.max())
+        stray = 2 * beyond + unassigned / int(self.frequencies.max())
         return {"first_order": own, "first_order_bias": stray}

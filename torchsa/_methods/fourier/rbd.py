@@ -7,22 +7,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._checks import listing, whole_number
-from torchsa._engine.model import Model
+from torchsa._api.problem import Problem, factors_of
+from torchsa._api.result import Result
+from torchsa._checks import listing, switch, whole_number
 from torchsa._engine.options import RunOptions
-from torchsa._inputs.problem import Problem
-from torchsa._methods.fourier.analysis import CurveReport
-from torchsa._methods.fourier.curves import REPLICATES, CurveDesign
+from torchsa._inputs.factors import Factors
+from torchsa._methods.fourier.curves import FLAGS, REPLICATES, Curves
+from torchsa._methods.fourier.design import CurveDesign, run_curves
+from torchsa._methods.fourier.shares import Shares
 from torchsa._methods.fourier.spectra import power_spectrum, transform_values
-from torchsa._results.result import Result
+from torchsa._models.model import ModelFunction
+from torchsa._results.measures import (
+    FIRST_ORDER,
+    Method,
+    aggregate,
+)
 from torchsa._sampling.random import permuted
 
 MUCH_MISSED = 0.02  # of the output's variance
 STORED_PLACES = 2**21  # a change here changes what a seed gives
 
+RBD = Method("rbd", (FIRST_ORDER, aggregate(FIRST_ORDER)), FLAGS)
+
 
 def rbd(
-    model: Model,
+    model: ModelFunction,
     problem: Problem,
     n: int = 1024,
     *,
@@ -46,15 +55,10 @@ def rbd(
     Returns:
         A result with `first_order`.
     """
-    design = RBDDesign(
-        problem,
-        n,
-        options.get("seed"),
-        harmonics=harmonics,
-        bias_correction=bias_correction,
-        replicates=replicates,
+    curves = RBDCurves(
+        factors_of(problem), n, options.get("seed"), harmonics, bias_correction, replicates
     )
-    return design._run(model, options)
+    return run_curves(model, curves, options)
 
 
 class RBDDesign(CurveDesign):
@@ -62,9 +66,6 @@ class RBDDesign(CurveDesign):
 
     Get them with `samples`, run the model anywhere, and pass its outputs to `analyze`.
     """
-
-    _method = "rbd"
-    _bridges_holes = True
 
     def __init__(
         self,
@@ -76,10 +77,25 @@ class RBDDesign(CurveDesign):
         bias_correction: bool = True,
         replicates: int = REPLICATES,
     ) -> None:
-        super().__init__(problem, whole_number("n", n), seed, replicates)
-        if bias_correction not in (True, False):
-            raise ValueError(f"bias_correction must be True or False, not {bias_correction!r}.")
-        self.bias_correction = bool(bias_correction)
+        curves = RBDCurves(factors_of(problem), n, seed, harmonics, bias_correction, replicates)
+        super().__init__(problem, curves)
+        self.bias_correction = curves.bias_correction
+
+
+class RBDCurves(Curves):
+    method, bridges_holes = RBD, True
+
+    def __init__(
+        self,
+        factors: Factors,
+        n: int,
+        seed: int | None,
+        harmonics: int | None,
+        bias_correction: bool,
+        replicates: int,
+    ) -> None:
+        super().__init__(factors, whole_number("n", n), seed, replicates)
+        self.bias_correction = switch("bias_correction", bias_correction)
         default = max(math.isqrt(self.n), 6)
         self.harmonics = default if harmonics is None else whole_number("harmonics", harmonics)
         if self.n <= 4 * self.harmonics:
@@ -88,15 +104,15 @@ class RBDDesign(CurveDesign):
                 "half of the variance or more by chance alone. The smallest that serves is "
                 f"n={4 * self.harmonics + 1}, and a few hundred is better."
             )
-        self._phases = self._draw_phases()
-        self._keys = self._bits(1, self.replicates, self._varying)
-        shape = self.replicates, self._varying, self.n
+        self.phases = self._draw_phases()
+        self._keys = self._bits(1, self.replicates, self.varying)
+        shape = self.replicates, self.varying, self.n
         self._stored = (
             self._bits(2, *shape).argsort() if math.prod(shape) <= STORED_PLACES else None
         )
 
-    def _settings(self) -> dict[str, Any]:
-        return super()._settings() | {"bias_correction": self.bias_correction}
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"bias_correction": self.bias_correction}
 
     def _places(self, curve: np.ndarray, step: np.ndarray, factors: slice) -> np.ndarray:
         """Where rows lie on each factor's own cycle, `[..., factors]`.
@@ -107,18 +123,18 @@ class RBDDesign(CurveDesign):
             return self._stored[curve, factors, step]
         return permuted(step[..., None], self.n, self._keys[curve, factors])
 
-    def _turns(self, curve: np.ndarray, step: np.ndarray, device: torch.device) -> Tensor:
+    def turns(self, curve: np.ndarray, step: np.ndarray, device: torch.device) -> Tensor:
         places = self._places(curve, step, slice(None))
-        return torch.from_numpy(places / self.n + self._phases[curve]).to(device)
+        return torch.from_numpy(places / self.n + self.phases[curve]).to(device)
 
-    def _bands(self, z: Tensor, curves: range, kept: np.ndarray | None) -> dict[str, Tensor]:
+    def bands(self, z: Tensor, curves: range, kept: np.ndarray | None) -> dict[str, Tensor]:
         # Closing the gaps leaves a shorter curve through the runs that did not fail.
         steps = np.arange(self.n) if kept is None else np.flatnonzero(kept)
         n, last = len(steps), self.harmonics
         farthest = min(4 * last, (last + n // 2) // 2)
         starts = np.arange(len(curves))[:, None, None] * self.n
         width, sums = max(transform_values(z.device) // z.numel(), 1), []
-        for first in range(0, self._varying, width):
+        for first in range(0, self.varying, width):
             places = self._places(np.array(curves)[:, None], steps, slice(first, first + width))
             order = starts + steps[places.swapaxes(1, 2).argsort()]
             rows = torch.from_numpy(order).flatten().to(z.device)
@@ -137,16 +153,16 @@ class RBDDesign(CurveDesign):
             "missed_noise": floor * (4 / 3) * math.sqrt(2 * watched / self.replicates),
         }
 
-    def _result(self, report: CurveReport) -> Result:
-        report.add_share(
+    def add_indices(self, shares: Shares) -> None:
+        shares.add(
             "first_order",
             lambda means: means["chance"] + (means["missed"] - means["missed_noise"]).clamp_min(0),
         )
-        return report.result(self._truncation_note(report))
+        shares.report.warnings += self._truncation_note(shares)
 
-    def _truncation_note(self, report: CurveReport) -> list[str]:
-        missed, noise = report.share("missed"), report.share("missed_noise").value
-        if noise.is_meta or report.lone_factor:
+    def _truncation_note(self, shares: Shares) -> list[str]:
+        missed, noise = shares.of("missed"), shares.of("missed_noise").value
+        if noise.is_meta or shares.has_lone_factor:
             return []
         spread = missed.std_error()
         assert spread is not None
@@ -155,7 +171,7 @@ class RBDDesign(CurveDesign):
         clear = missed.value > MUCH_MISSED + chance.maximum(3 * spread)
         if not clear.any():
             return []
-        names = [self.problem.group_names[i] for i in clear.any(1).nonzero()[:, 0].tolist()]
+        names = [self.factors.group_names[i] for i in clear.any(1).nonzero()[:, 0].tolist()]
         return [
             f"{self.harmonics} harmonics miss part of the effect of {listing(names)}: first_order "
             f"is too low by about {missed.value[clear].max():.2f}. Raise harmonics, and n with it."

@@ -32,14 +32,16 @@ def power_spectrum(z: Tensor) -> Tensor:
 def whole_curves(runs: Runs) -> Iterator[tuple[Tensor, Tensor, np.ndarray]]:
     """Curves as they are completed: (y - shift) / scale `[outputs, curves, n]`, the scale, and
     which rows to keep, `[curves, n]`. The other rows are 0."""
-    n = runs.design.n
-    require_fits("One curve's outputs", 8 * n * runs.outputs, "Lower n, or return fewer outputs.")
+    n = runs.plan.n
+    require_fits(
+        "One curve's outputs", 8 * n * runs.outputs.count, "Lower n, or return fewer outputs."
+    )
     held: list[Tensor] = []
     kept: list[np.ndarray] = []
-    peak, rows = runs.shift.abs(), 0
+    peak, rows = runs.outputs.shift.abs(), 0
     for batch in runs.batches():
         held.append(widened(batch.y[:, 0]).T.clone(memory_format=torch.contiguous_format))
-        if runs.on_invalid == "drop" and batch.valid is not None and not batch.valid.is_meta:
+        if runs.screen.drops and batch.valid is not None and not batch.valid.is_meta:
             kept.append(batch.valid.cpu().numpy())
         else:
             kept.append(np.ones(len(batch.y), dtype=bool))
@@ -49,8 +51,8 @@ def whole_curves(runs: Runs) -> Iterator[tuple[Tensor, Tensor, np.ndarray]]:
         y, valid = held[0] if len(held) == 1 else torch.cat(held, 1), np.concatenate(kept)
         whole, rows = rows - rows % n, rows % n
         held, kept = [y[:, whole:].clone()] if rows else [], [valid[whole:]]
-        scale = scale_above(peak, runs.dtype)
+        scale = scale_above(peak, runs.outputs.dtype)
         z = y[:, :whole].div_(scale.to(y.dtype)[:, None])
-        z.sub_((runs.shift / scale).to(y.dtype)[:, None])
+        z.sub_((runs.outputs.shift / scale).to(y.dtype)[:, None])
         yield z.unflatten(1, (-1, n)), scale, valid[:whole].reshape(-1, n)
     runs.check()

@@ -1,44 +1,35 @@
 """From a pick-freeze study's sums to its indices."""
 
-import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from torchsa._engine.report import Report
+from torchsa._engine.analysis import report_of
 from torchsa._engine.runs import Runs
 from torchsa._engine.sums import Sums
 from torchsa._methods.sobol import estimators
 from torchsa._methods.sobol.estimators import MEANS_OF_SQUARES
 from torchsa._methods.sobol.means import Formula, Means
-from torchsa._results.intervals import PAIR_AXES, Statistic
+from torchsa._methods.sobol.settings import Settings
+from torchsa._methods.sobol.subsets import Subsets
+from torchsa._results.intervals import Statistic
+from torchsa._results.report import Report
 
-if TYPE_CHECKING:
-    from torchsa._methods.sobol.design import SobolDesign
 
-
-def report_indices(design: "SobolDesign", runs: Runs, sums: Sums) -> Report:
-    """Every index that the design's settings ask for."""
-    settings, groups = design._choices, design._layout.groups
-    segments, scale = sums.segments()
-    origin = None if settings.centered else runs.shift / scale
-    statistic = functools.partial(_statistic, Means(segments.means, settings.has_b, origin))
-    report = Report(
-        runs,
-        segments,
-        scale,
-        statistic(lambda mean: mean.shifted_mean[:, 0]),
-        statistic(lambda mean: mean.variance[:, 0]),
-    )
-    constant_groups, known = design.problem._constant_groups, None
+def report_indices(settings: Settings, subsets: Subsets | None, runs: Runs, sums: Sums) -> Report:
+    """Every index that the settings ask for."""
+    origin = None if settings.centered else sums.shift / sums.scale.amax(0)
+    statistic, groups = _Statistics(settings.has_b, origin), runs.plan.layout.groups
+    moments = lambda mean: mean.shifted_mean[:, 0], lambda mean: mean.variance[:, 0]
+    report = report_of(runs, sums, *map(statistic, moments))
+    constant_groups, known = runs.plan.factors.constant_groups, None
     fixed = report.constant_groups()[:, None]
     if groups - len(constant_groups) == 1 and not runs.noisy:  # it causes all of the variance
         known = torch.ones_like(fixed), (~fixed).double()
 
     def of_groups(values: Tensor) -> Tensor:
-        return values[:, :groups] if design._subsets else values
+        return values[:, :groups] if subsets else values
 
     def summed(values: Tensor) -> Tensor:
         values = of_groups(values)
@@ -46,31 +37,42 @@ def report_indices(design: "SobolDesign", runs: Runs, sums: Sums) -> Report:
 
     for name, formula in settings.formulas.items():
         index = statistic(formula, of_groups)
-        report.add_index(name, index, known=known, skewed=formula in MEANS_OF_SQUARES)
+        report.estimate(name, index, known=known, skewed=formula in MEANS_OF_SQUARES)
         if name in ("first_order", "total_order"):
-            report.add_aggregate(name, index)
+            report.estimate_aggregate(name, index)
     total = settings.formulas["total_order"]
     skewed = total in MEANS_OF_SQUARES
-    report.add_index("mean_dimension", statistic(total, summed), (), skewed=skewed)
+    report.estimate("mean_dimension", statistic(total, summed), skewed=skewed)
     if settings.second_order:
-        known = fixed[:, None] | fixed, scale.new_zeros(())
-        report.add_index("second_order", statistic(estimators.second_order), PAIR_AXES, known=known)
+        known = fixed[:, None] | fixed, report.scale.new_zeros(())
+        report.estimate("second_order", statistic(estimators.second_order), known=known)
     if settings.pair_totals:
-        report.add_index("pair_total", statistic(estimators.pair_total), PAIR_AXES, skewed=True)
-    if subsets := design._subsets:
-        report.coordinates["subset"] = [", ".join(members) for members in subsets.members]
-        report.add_index(
-            "subset_total", statistic(total, subsets.select), ("subset",), skewed=skewed
-        )
+        report.estimate("pair_total", statistic(estimators.pair_total), skewed=True)
+    if subsets:
+        report.findings.coordinates["subset"] = [", ".join(members) for members in subsets.members]
+        report.estimate("subset_total", statistic(total, subsets.select), skewed=skewed)
         if closed := settings.formulas.get("first_order"):
-            report.add_index("subset_closed", statistic(closed, subsets.select), ("subset",))
+            report.estimate("subset_closed", statistic(closed, subsets.select))
             if settings.interactions:
                 interaction = statistic(closed, subsets.interactions)
-                report.add_index("subset_interaction", interaction, ("subset",))
+                report.estimate("subset_interaction", interaction)
     return report
 
 
-def _statistic(
-    shared: Means, formula: Formula, then: Callable[[Tensor], Tensor] = lambda values: values
-) -> Statistic:
-    return lambda terms: then(shared.over(terms).value_of(formula))
+class _Statistics:
+    """Formulas as statistics. Those of the same terms share their `Means`."""
+
+    def __init__(self, has_b: bool, origin: Tensor | None) -> None:
+        self._has_b, self._origin = has_b, origin
+        self._last: Means | None = None
+
+    def __call__(
+        self, formula: Formula, then: Callable[[Tensor], Tensor] | None = None
+    ) -> Statistic:
+        def statistic(terms: dict[str, Tensor]) -> Tensor:
+            means = self._last
+            if means is None or means.terms is not terms:
+                means = self._last = Means(terms, self._has_b, self._origin)
+            return then(means.value_of(formula)) if then else means.value_of(formula)
+
+        return statistic

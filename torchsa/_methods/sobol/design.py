@@ -1,32 +1,26 @@
 """The pick-freeze design, for use with a model at hand or one that runs elsewhere."""
 
-import copy
-import functools
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 
-from torchsa._checks import MAX_POINTS, suggestion, whole_number
-from torchsa._engine.batch import Reducer
-from torchsa._engine.design import Design, PointMaker
+from torchsa._api.design import Design
+from torchsa._api.problem import Problem, factors_of
+from torchsa._api.result import Result, result_of
+from torchsa._checks import known_keywords
 from torchsa._engine.options import OnInvalid
-from torchsa._engine.ranked import ranked
-from torchsa._engine.runs import Runs, StoredRuns
-from torchsa._engine.sums import Sums, segment_count, term_shapes
-from torchsa._inputs.problem import Problem
-from torchsa._methods.sobol.analysis import report_indices
+from torchsa._engine.plan import Points
+from torchsa._engine.stored import StoredRuns
 from torchsa._methods.sobol.order import check_run_order
+from torchsa._methods.sobol.pick_freeze import PickFreeze
+from torchsa._methods.sobol.ranked import ranked_report
 from torchsa._methods.sobol.recovery import recover_layout
-from torchsa._methods.sobol.reduce import BlockReducer
 from torchsa._methods.sobol.settings import Settings
-from torchsa._methods.sobol.subsets import Subsets
-from torchsa._results.result import Result
-from torchsa._sampling.layout import Layout
-from torchsa._sampling.random import LatinHypercubePoints, MonteCarloPoints
-from torchsa._sampling.sobol import SobolPoints, note_balance
+from torchsa._sampling.seeds import resolve_seed
+from torchsa._wording import either, option
 
 
 class SobolDesign(Design):
@@ -36,18 +30,12 @@ class SobolDesign(Design):
     block of rows is A, AB_1..AB_k, [BA_1..BA_k], B, as in SALib.
     """
 
-    _method = "sobol"
-
     def __init__(
         self, problem: Problem, n: int = 4096, seed: int | None = None, **options: Any
     ) -> None:
-        super().__init__(problem, n, seed)
-        known = Settings.__dataclass_fields__.keys()
-        for name in options.keys() - known:
-            raise TypeError(f"There is no design option {name!r}." + suggestion(name, known))
-        self._given: Tensor | None = None
-        self._choose(Settings(**options))
-        self._check_size()
+        known_keywords(options, Settings.__dataclass_fields__, "design option")
+        self._rows = PickFreeze(factors_of(problem), n, resolve_seed(seed), Settings(**options))
+        super().__init__(problem, self._rows.plan)
 
     @classmethod
     def from_samples(cls, problem: Problem, x: Any) -> Self:
@@ -55,10 +43,11 @@ class SobolDesign(Design):
 
         The layout is recovered from the rows, and every row is checked against it.
         """
-        design = cls(problem, 2, seed=0)
-        settings, design._given = recover_layout(problem, x)
-        design.n, design.seed = len(design._given), None
-        design._choose(settings)
+        settings, given = recover_layout(factors_of(problem), x)
+        design = cls(problem, 2, seed=0, **settings.record())
+        place = partial(_given_values, given)
+        design._rows.plan = replace(design._plan, n=len(given), seed=None, place=place)
+        Design.__init__(design, problem, design._rows.plan)
         return design
 
     def analyze(
@@ -87,74 +76,20 @@ class SobolDesign(Design):
             "pair_totals": pair_totals,
         }
         changes = {name: value for name, value in changes.items() if value is not None}
-        design = copy.copy(self)
-        design._choices = replace(self._choices, **changes)
-        if not set(design._choices.parts) <= set(self._layout.parts):
-            asked = ", ".join(f"{name}={value!r}" for name, value in changes.items())
-            raise ValueError(f"{asked} needs rows that this design lacks: pass it to SobolDesign.")
-        runs = StoredRuns(design, y, on_invalid, output_names, design._choices.transform == "log")
-        if check_order and self._choices.has_b:
+        settings = replace(self._rows.settings, **changes)
+        if not set(settings.parts) <= set(self._plan.layout.parts):
+            asked = ", ".join(option(name, value) for name, value in changes.items())
+            remedy = either("pass it to SobolDesign", "give it to `torchsa sample`")
+            raise ValueError(f"{asked} needs rows that this design lacks: {remedy}.")
+        analysis = self._rows.analysis(settings)
+        runs = StoredRuns(analysis.plan, y, on_invalid, output_names, analysis.transform)
+        if check_order and settings.has_b:
             check_run_order(runs)
-        return design._analyze_at_once(runs)
-
-    def _analyze_at_once(self, runs: Runs) -> Result:
-        runs, notes = ranked(runs) if self._choices.transform == "rank" else (runs, [])
-        sums = Sums.of(runs, self._reducer, self._choices.replicates)
-        return report_indices(self, runs, sums).result(notes)
-
-    @property
-    def _reducer(self) -> Reducer:
-        return BlockReducer.of(self._choices, self._layout)
-
-    def _choose(self, settings: Settings) -> None:
-        self._subsets = masks = None
-        if settings.subsets is not None:
-            interactions = settings.interactions and settings.has_b
-            self._subsets = Subsets(self.problem, settings.subsets, interactions)
-            settings, masks = replace(settings, subsets=self._subsets.members), self._subsets.masks
-        self._choices = settings
-        self._layout = Layout(
-            settings.parts, self.problem._group_of, sets=masks, stairs=settings.scheme == "winding"
+        report = (
+            ranked_report(analysis, runs) if settings.transform == "rank" else analysis.of(runs)
         )
+        return result_of(report.finished())
 
-    def _check_size(self) -> None:
-        settings, replicates = self._choices, self._choices.replicates or 1
-        whole_number("n", self.n, maximum=MAX_POINTS - (not settings.scramble))
-        if self.n < replicates or (self.n % replicates and settings.sampler == "latin_hypercube"):
-            raise ValueError(
-                f"n={self.n} base rows cannot be shared among {replicates} replicates: make n "
-                f"a multiple of {replicates}."
-            )
-        segment_count(term_shapes(self._reducer, self._layout.rows, 1), settings.replicates)
-        if settings.sampler == "sobol":
-            note_balance(self.n, settings.replicates)
 
-    def _settings(self) -> dict[str, Any]:
-        return self._choices.record()
-
-    @functools.cached_property
-    def _points(self) -> SobolPoints | MonteCarloPoints:
-        settings, replicates = self._choices, self._choices.replicates or 1
-        assert self.seed is not None
-        shape = len(self.problem), self._layout.matrices, self.seed
-        if settings.sampler == "monte_carlo":
-            return MonteCarloPoints(*shape)
-        if settings.sampler == "latin_hypercube":
-            return LatinHypercubePoints(*shape, self.n // replicates, replicates)
-        return SobolPoints(
-            *shape, scramble=settings.scramble, pairing=settings.pairing, replicates=replicates
-        )
-
-    def _unit_points(self, start: int, stop: int, device: torch.device) -> Tensor:
-        points = self._points.draw(start, stop, device)
-        if self._choices.triplet == "BA":
-            return torch.cat([points[:, :2].flip(1), points[:, 2:]], 1)
-        return points
-
-    def _first_rows(self, points: Tensor) -> Tensor:
-        return points[:, 0]
-
-    def _point_maker(self, device: torch.device, dtype: torch.dtype) -> PointMaker:
-        if (given := self._given) is not None:
-            return lambda start, stop: given[start:stop].to(dtype).to(device)
-        return super()._point_maker(device, dtype)
+def _given_values(given: Tensor, points: Points) -> Tensor:
+    return given[points.start : points.stop].to(points.dtype)

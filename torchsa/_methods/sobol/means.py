@@ -38,10 +38,6 @@ class Means:
         self.shifted_mean = mean = self._pooled("a", "b")
         self.variance = self._pooled("a*a", "b*b").addcmul(mean, mean, value=-1).clamp_min(0)
 
-    def over(self, terms: dict[str, Tensor]) -> "Means":
-        """The like means of other terms, such as a bootstrap's draws."""
-        return self if terms is self.terms else Means(terms, self._has_b, self._origin)
-
     def value_of(self, formula: Formula) -> Tensor:
         """Worked out once, since an index also serves its aggregate and its sum."""
         if formula not in self._found:

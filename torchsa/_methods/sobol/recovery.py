@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchsa._checks import listing, warn
-from torchsa._engine.design import CHUNK_VALUES
-from torchsa._engine.outputs import as_outputs
-from torchsa._inputs.problem import Problem
+from torchsa._devices import CHUNK_VALUES
+from torchsa._inputs.factors import Factors
 from torchsa._methods.sobol.settings import Settings
+from torchsa._models.arrays import as_outputs
 from torchsa._sampling.layout import Layout
 
 _CANDIDATES: list[dict[str, Any]] = [
@@ -27,24 +27,24 @@ _CANDIDATES: list[dict[str, Any]] = [
 ]
 
 
-def recover_layout(problem: Problem, samples: Any) -> tuple[Settings, Tensor]:
+def recover_layout(factors: Factors, samples: Any) -> tuple[Settings, Tensor]:
     """The settings that lay rows out as `samples` has them, and its points `[n, matrices, k]`."""
-    x = _as_rows(problem, samples)
+    x = _as_rows(factors, samples)
     best: tuple[float, int, int] | None = None
     for options in _CANDIDATES:
         settings = Settings(**options)
-        layout = Layout(settings.parts, problem._group_of, stairs=settings.scheme == "winding")
+        layout = Layout(settings.parts, factors.group_of, stairs=settings.scheme == "winding")
         blocks = x[: len(x) - len(x) % layout.rows].unflatten(0, (-1, layout.rows))
         if len(blocks) < 2:
             continue
         points = _points_of(blocks, layout)
         matching = _matching_rows(blocks, points, layout)
         if matching == len(x):
-            _warn_of_strays(problem, points)
+            _warn_of_strays(factors, points)
             return settings, points
         if best is None or matching > best[1]:
             best = matching / layout.rows, matching, layout.rows
-    groups = len(problem.group_names)
+    groups = len(factors.group_names)
     detail = "Check the problem's groups and the order of its factors, and that no row is missing."
     if best is not None and best[0] >= 2:
         detail = (
@@ -58,15 +58,15 @@ def recover_layout(problem: Problem, samples: Any) -> tuple[Settings, Tensor]:
     )
 
 
-def _as_rows(problem: Problem, samples: Any) -> Tensor:
+def _as_rows(factors: Factors, samples: Any) -> Tensor:
     if not hasattr(samples, "__len__") or isinstance(samples, str):
         raise ValueError(f"x must be an array of the design's rows, not {samples!r}.")
     x = as_outputs(samples, len(samples), "x").detach().cpu()
-    if x.ndim != 2 or x.shape[1] != len(problem):
-        raise ValueError(f"x has shape {list(x.shape)}; it must be [rows, {len(problem)}].")
+    if x.ndim != 2 or x.shape[1] != len(factors):
+        raise ValueError(f"x has shape {list(x.shape)}; it must be [rows, {len(factors)}].")
     columns = [str(column) for column in getattr(samples, "columns", ())]
-    if set(columns) == set(problem.names):
-        x = x[:, [columns.index(name) for name in problem.names]]
+    if set(columns) == set(factors.names):
+        x = x[:, [columns.index(name) for name in factors.names]]
     if not x.isfinite().all():
         row = int(x.isfinite().all(1).logical_not().nonzero()[0])
         raise ValueError(f"Row {row:,} (from 0) of x holds NaN or infinity.")
@@ -100,13 +100,11 @@ def _matching_rows(blocks: Tensor, points: Tensor, layout: Layout) -> int:
     return len(blocks) * layout.rows
 
 
-def _warn_of_strays(problem: Problem, points: Tensor) -> None:
+def _warn_of_strays(factors: Factors, points: Tensor) -> None:
     ends = zip(points.amin((0, 1)).tolist(), points.amax((0, 1)).tolist(), strict=True)
     strays = []
-    for name, distribution, (least, most) in zip(
-        problem.names, problem.distributions, ends, strict=True
-    ):
-        low, high = distribution._support
+    for name, marginal, (least, most) in zip(factors.names, factors.marginals, ends, strict=True):
+        low, high = marginal.support
         slack = 1e-4 * max(abs(least), abs(most))  # files hold rounded values
         if least < low - slack or most > high + slack:
             strays.append(name)

@@ -1,30 +1,25 @@
 """From a block's outputs to the sums that the estimators read."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchsa._engine.batch import Piece
 from torchsa._methods.sobol.settings import PARTS, Settings
 from torchsa._sampling.layout import Layout, Part
-
-Products = Callable[[Tensor, Tensor], Tensor]
-
-
-def _products(left: Tensor, right: Tensor) -> Tensor:
-    return (left * right).sum(1)
 
 
 @dataclass(frozen=True)
 class BlockReducer:
-    """Sums over the blocks of `z`, `[segments, blocks, rows, outputs]`. Equal for equal designs."""
+    """The `Reducer` of a pick-freeze study."""
 
     terms: tuple[str, ...]
     letters: tuple[tuple[str, range, int | None], ...]  # with their rows, and the row they leave
     groups: int
     resamples: tuple[range, ...] | None  # the parts of a design that is not plain
     stairs: bool
+    is_bilinear: bool
 
     @classmethod
     def of(cls, settings: Settings, layout: Layout) -> "BlockReducer":
@@ -34,10 +29,13 @@ class BlockReducer:
                 base = None if part.donor is None else layout.spans[Part(part.base)].start
                 letters.append((letter, layout.spans[part], base))
         resamples = None if settings.is_plain else tuple(layout.spans.values())
-        return cls(tuple(settings.terms), tuple(letters), layout.groups, resamples, layout.stairs)
+        has_pairs = settings.second_order or settings.pair_totals
+        is_bilinear = settings.is_plain and not (settings.transform or has_pairs)
+        terms = tuple(settings.terms)
+        return cls(terms, tuple(letters), layout.groups, resamples, layout.stairs, is_bilinear)
 
-    def __call__(self, z: Tensor, products: Products = _products) -> dict[str, Tensor]:
-        letters = {}
+    def __call__(self, piece: Piece) -> dict[str, Tensor]:
+        z, letters = piece.z, {}
         for letter, rows, base in self.letters:
             letters[letter] = own = z.narrow(2, rows.start, len(rows))
             if base is not None:
@@ -46,15 +44,15 @@ class BlockReducer:
         if self.resamples:
             parts = [z.narrow(2, rows.start, len(rows)) for rows in self.resamples]
             letters["d"] = _typical_steps(parts, self.stairs)
-        return {term: _sum_of(term, letters, self.groups, products) for term in self.terms}
+        return {term: _sum_of(term, letters, self.groups, piece) for term in self.terms}
 
 
-def _sum_of(term: str, letters: dict[str, Tensor], groups: int, products: Products) -> Tensor:
+def _sum_of(term: str, letters: dict[str, Tensor], groups: int, piece: Piece) -> Tensor:
     factors = [letters[factor[0]] for factor in term.split("*")]
     if "_" in term:
         left, right = (factor[:, :, :groups].permute(0, 3, 2, 1).double() for factor in factors)
         return (left @ right.mT).permute(0, 2, 3, 1)
-    return factors[0].sum(1) if len(factors) == 1 else products(*factors)
+    return factors[0].sum(1) if len(factors) == 1 else piece.products(*factors)
 
 
 def _typical_steps(parts: list[Tensor], stairs: bool) -> Tensor:

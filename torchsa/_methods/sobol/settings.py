@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from torchsa._checks import MAX_REPLICATES, one_of, whole_number
+from torchsa._checks import MAX_REPLICATES, one_of, switch, whole_number
 from torchsa._methods.sobol.estimators import DEFAULT, ESTIMATORS, terms_of
 from torchsa._methods.sobol.means import PAIRS_OF_OPPOSITE_STEPS, PAIRS_OF_STEPS, Formula
 from torchsa._sampling.layout import Part
+from torchsa._wording import option
 
 MAX_RESAMPLES = 16
 
@@ -38,11 +39,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         for field in self.__dataclass_fields__.values():
-            value = getattr(self, field.name)
             if field.type is bool:
-                if value not in (True, False):
-                    raise ValueError(f"{field.name} must be True or False, not {value!r}.")
-                self._set(field.name, bool(value))
+                self._set(field.name, switch(field.name, getattr(self, field.name)))
         self._set("resamples", whole_number("resamples", self.resamples, 1, MAX_RESAMPLES))
         if self.replicates is not None:
             self._set("replicates", whole_number("replicates", self.replicates, 2, MAX_REPLICATES))
@@ -69,11 +67,6 @@ class Settings:
     def has_b(self) -> bool:
         return self.is_plain and not self.totals_only
 
-    @property
-    def takes_hidden(self) -> bool:
-        """Whether the sums can be made from the inputs of a network's last linear layer."""
-        return self.is_plain and not (self.transform or self.second_order or self.pair_totals)
-
     @cached_property
     def formulas(self) -> dict[str, Formula]:
         """Each index to report. The first estimator that offers an index gives its main value."""
@@ -93,8 +86,8 @@ class Settings:
         terms = {"a", "a*a", *(("b", "b*b") if self.has_b else ())}
         for formula in self.formulas.values():
             terms |= terms_of(formula, self.has_b)
-        pairs = [PAIRS_OF_STEPS] * self.pair_totals + [PAIRS_OF_OPPOSITE_STEPS] * self.second_order
-        return sorted(terms) + pairs
+        pairs = {PAIRS_OF_STEPS: self.pair_totals, PAIRS_OF_OPPOSITE_STEPS: self.second_order}
+        return sorted(terms) + [term for term, is_wanted in pairs.items() if is_wanted]
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -118,10 +111,10 @@ class Settings:
             )
         refused = [name for name in self.estimator if not self._serves_totals(name)]
         conflicts = {
-            "second_order=True": self.second_order,
+            option("second_order", True): self.second_order,
             "subsets": self.subsets is not None and not self.is_plain,
             "pair_totals=True": self.pair_totals and not self.is_plain,
-            **{f"estimator={name!r}": True for name in refused},
+            **{option("estimator", name): True for name in refused},
         }
         for choice, conflicting in conflicts.items():
             if conflicting:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsa._checks import require_fits, suggestion
-from torchsa._inputs.problem import Problem
+from torchsa._inputs.factors import Factors
 
 MAX_SETS = 2**14
 
@@ -17,11 +17,11 @@ class Subsets:
     """Adds a mixed row to the block for each set of two or more groups whose index is needed."""
 
     def __init__(
-        self, problem: Problem, subsets: Iterable[Iterable[str]], interactions: bool
+        self, factors: Factors, subsets: Iterable[Iterable[str]], interactions: bool
     ) -> None:
-        self._chosen = _parsed(problem, subsets)
-        self.members = [[problem.group_names[group] for group in chosen] for chosen in self._chosen]
-        groups = len(problem.group_names)
+        self._chosen = _parsed(factors, subsets)
+        self.members = [[factors.group_names[group] for group in chosen] for chosen in self._chosen]
+        groups = len(factors.group_names)
         self._place: dict[tuple[int, ...], int] = {(group,): group for group in range(groups)}
         for chosen in self._chosen:
             for subset in _parts_of(chosen) if interactions else [chosen]:
@@ -33,7 +33,7 @@ class Subsets:
                         "closed and total indices, at one run per subset."
                     )
         extra = list(self._place)[groups:]
-        require_fits("The subsets' masks", len(extra) * len(problem), "Choose fewer subsets.")
+        require_fits("The subsets' masks", len(extra) * len(factors), "Choose fewer subsets.")
         self.masks = np.zeros((len(extra), groups), dtype=bool)
         for mask, subset in zip(self.masks, extra, strict=True):
             mask[list(subset)] = True
@@ -57,19 +57,19 @@ def _parts_of(groups: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
         yield from itertools.combinations(groups, size)
 
 
-def _parsed(problem: Problem, subsets: Iterable[Iterable[str]]) -> Sequence[tuple[int, ...]]:
+def _parsed(factors: Factors, subsets: Iterable[Iterable[str]]) -> Sequence[tuple[int, ...]]:
     listed = list(subsets) if isinstance(subsets, Iterable) else []
     if not listed or not all(
         isinstance(subset, Collection) and not isinstance(subset, str) and len(subset)
         for subset in listed
     ):
         raise ValueError("subsets must be a list of lists of names, such as [['x1', 'x3']].")
-    number = {name: group for group, name in enumerate(problem.group_names)}
+    number = {name: group for group, name in enumerate(factors.group_names)}
     for name in itertools.chain.from_iterable(listed):
         if name in number:
             continue
-        if name in problem.names:
-            group = problem.group_names[problem._group_of[problem.names.index(name)]]
+        if name in factors.names:
+            group = factors.group_names[factors.group_of[factors.names.index(name)]]
             raise ValueError(
                 f"Factor {name!r} moves only with its group: put {group!r} in the subset."
             )

@@ -1,0 +1,1 @@
+"""The public objects, each of which holds a plain inner one."""

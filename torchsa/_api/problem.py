@@ -1,0 +1,111 @@
+"""The problem: what is uncertain."""
+
+import os
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
+from typing import Any
+
+from torchsa._checks import MAX_FACTORS, listing, whole_number
+from torchsa._inputs.data import column_distributions
+from torchsa._inputs.distributions import Distribution, Uniform
+from torchsa._inputs.factors import Factors
+from torchsa._io.problem_files import read_problem
+from torchsa._io.salib import problem_from_salib
+
+
+class Problem:
+    """Independent factors, in the order of the model's columns. Immutable.
+
+    Args:
+        factors: A mapping from name to distribution, or (name, distribution) pairs. A
+            distribution is one of torchsa's, a (low, high) pair, or one from SciPy or torch.
+        groups: A mapping from a group's name to the names of its factors. Indices are then
+            per group, and an ungrouped factor is its own group.
+    """
+
+    def __init__(
+        self,
+        factors: Mapping[str, Any] | Iterable[tuple[str, Any]] | Factors,
+        groups: Mapping[str, Iterable[str]] | None = None,
+    ) -> None:
+        self._factors = factors if isinstance(factors, Factors) else Factors(factors, groups)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The factors' names, one for each column."""
+        return self._factors.names
+
+    @property
+    def distributions(self) -> tuple[Distribution, ...]:
+        """The factors' distributions, one for each column."""
+        return self._factors.distributions
+
+    @property
+    def group_names(self) -> tuple[str, ...]:
+        """The groups' names, in order of their first factor: one for each index."""
+        return self._factors.group_names
+
+    @property
+    def groups(self) -> Mapping[str, tuple[str, ...]]:
+        """A read-only mapping from every group's name to its factors' names."""
+        return MappingProxyType(self._factors.members)
+
+    @classmethod
+    def uniform(cls, k: int, low: float = 0, high: float = 1) -> "Problem":
+        """Return `k` factors named x1, x2, ..., each uniform between `low` and `high`."""
+        k = whole_number("k", k, maximum=MAX_FACTORS)
+        return cls(dict.fromkeys((f"x{i}" for i in range(1, k + 1)), Uniform(low, high)))
+
+    @classmethod
+    def from_data(cls, x: Any, names: Iterable[str] | None = None) -> "Problem":
+        """Return a problem whose factors are the columns of `x`, each with its own values.
+
+        `x` is an array, tensor or data frame of shape [rows, k]. `names` defaults to a frame's
+        column names, else x1, x2, .... Strongly correlated columns give a warning.
+        """
+        return cls(column_distributions(x, names))
+
+    @classmethod
+    def from_salib(cls, problem_dict: Mapping[str, Any]) -> "Problem":
+        """Return the problem that a SALib problem dictionary describes."""
+        return cls(problem_from_salib(problem_dict))
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str]) -> "Problem":
+        """Return the problem that the file at `path` describes."""
+        return cls(read_problem(path))
+
+    def fix(self, values: Mapping[str, float]) -> "Problem":
+        """Return the problem with the factors in `values` held at those values.
+
+        The columns stay as they are, so the same model runs on it. All constant factors
+        leave their groups for one named "fixed", which costs as many runs as one factor.
+        """
+        return Problem(self._factors.fix(values))
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Problem) and self._factors == other._factors
+
+    def __hash__(self) -> int:
+        return hash((self.names, self.group_names))
+
+    def __repr__(self) -> str:
+        shown = [f"{n}={d!r}" for n, d in zip(self.names[:4], self.distributions, strict=False)]
+        if len(self) > 4:
+            shown.append(f"and {len(self) - 4:,} more")
+        if self.group_names != self.names:
+            shown.append(f"groups {listing(self.group_names, 4)}")
+        return f"Problem({', '.join(shown)})"
+
+
+def factors_of(problem: Problem) -> Factors:
+    """What the problem holds. Anything but a problem is refused."""
+    if not isinstance(problem, Problem):
+        raise ValueError(
+            f"problem must be a torchsa.Problem, not a {type(problem).__name__}. Build one "
+            "with Problem({name: distribution}), or with Problem.from_salib(dict)."
+        )
+    return problem._factors

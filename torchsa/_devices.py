@@ -1,0 +1,66 @@
+"""Devices and dtypes: which to use, and how much to work on at once."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsa._checks import MAX_BYTES
+from torchsa._wording import option
+
+HOST = torch.device("cpu")
+CHUNK_VALUES = 2**19  # in one step of the engine's own work
+CPU_CALL_VALUES = 2**21  # in one call of a model
+DEVICE_CALL_VALUES = 2**26
+
+
+def resolve_device(device: torch.device | str | None) -> torch.device:
+    """The device asked for, or torch's default, with its index filled in."""
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0]
+        raise ValueError(f"{option('device', device)} cannot be used here: {reason}") from None
+
+
+def resolve_dtype(dtype: torch.dtype | None) -> torch.dtype:
+    if dtype is None:
+        return torch.get_default_dtype()
+    if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
+        raise ValueError(f"dtype must be a torch floating type such as torch.float32, not {dtype}.")
+    return dtype
+
+
+def float64_device(device: torch.device) -> torch.device:
+    """Where float64 arithmetic for `device` is done: MPS has none."""
+    return HOST if device.type == "mps" else device
+
+
+def call_values(device: torch.device) -> int:
+    """How many values a call may span: what the CPU's cache or a share of a GPU's memory holds."""
+    if device.type == "cuda":
+        free_bytes, _ = torch.cuda.mem_get_info(device)
+        return min(free_bytes // 64, MAX_BYTES // 8)
+    return CPU_CALL_VALUES if device.type == "cpu" else DEVICE_CALL_VALUES
+
+
+def power_of_two_within(count: int) -> int:
+    return 1 << max(count.bit_length() - 1, 0)
+
+
+def on_host(tensor: Tensor) -> np.ndarray:
+    """A float64 copy that shares no memory with the tensor."""
+    if tensor.is_meta:
+        raise ValueError("There are no values on the meta device. Run the study on a real one.")
+    return tensor.numpy(force=True).astype(np.float64)
+
+
+class Resident:
+    """Arrays that are copied to a device once, since each copy makes it wait."""
+
+    def __init__(self, *arrays: np.ndarray) -> None:
+        self._tensors = {HOST: [torch.from_numpy(array) for array in arrays]}
+
+    def on(self, device: torch.device) -> list[Tensor]:
+        if device not in self._tensors:
+            self._tensors[device] = [tensor.to(device) for tensor in self._tensors[HOST]]
+        return self._tensors[device]

@@ -1,0 +1,78 @@
+"""Saving a study as it goes, and telling whether a saved one is the same study."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsa._checks import warn
+from torchsa._engine.batch import Batch
+from torchsa._io.checkpoint import Snapshot, read_checkpoint, write_checkpoint
+
+UNTOUCHED = "It has been left untouched: repeat the call that made it, or start a new study."
+
+
+class Saver:
+    """Writes snapshots to `path`, if there is one."""
+
+    def __init__(self, path: Path | None, seconds: float, stored: Snapshot | None) -> None:
+        self.path, self.seconds = path, seconds
+        self._saved = _progress(stored) if stored and stored.path == path else (0, 0)
+        self._saved_at, self._is_failing = time.monotonic(), False
+
+    @property
+    def is_due(self) -> bool:
+        return self.path is not None and time.monotonic() - self._saved_at >= self.seconds
+
+    def write(self, snapshot: Snapshot) -> None:
+        if self.path is None or _progress(snapshot) == self._saved:
+            return
+        try:
+            write_checkpoint(self.path, snapshot)
+        except OSError as error:  # stopping now would lose more than going on
+            if not self._is_failing:
+                self._is_failing = True
+                warn(
+                    f"Cannot save the checkpoint ({error}). The study goes on, and the last saved "
+                    "state stands."
+                )
+        else:
+            self._saved, self._is_failing = _progress(snapshot), False
+        self._saved_at = time.monotonic()
+
+
+def _progress(snapshot: Snapshot) -> tuple[int, int]:
+    return snapshot.header["done"], sum(name.startswith("extra/") for name in snapshot.tensors)
+
+
+def latest_state(path: Path | None, given: Snapshot | None) -> Snapshot | None:
+    """The state to go on from. Only the same study's later one may take a checkpoint's place."""
+    saved = None if path is None else read_checkpoint(path)
+    return saved if saved and not (given and given.continues(saved)) else given
+
+
+def require_same_study(stored: dict[str, Any], identity: dict[str, Any], source: str) -> None:
+    for name in identity | stored:
+        if (theirs := stored.get(name)) != (ours := identity.get(name)):
+            found = "another problem" if name == "problem" else f"{name}={theirs!r}, not {ours!r}"
+            raise ValueError(f"{source} is for {found}. {UNTOUCHED}")
+
+
+def with_extremes(extremes: Tensor, batch: Batch) -> Tensor:
+    """The least and the greatest run so far, each as its row's number and then its outputs.
+
+    They tell models apart that differ only in a rare event.
+    """
+    blocks, rows, _ = batch.y.shape
+    y, index = batch.y.flatten(0, 1), torch.arange(blocks * rows, device=batch.y.device)
+    if batch.valid is not None:
+        index = index[batch.valid.repeat_interleave(rows)]
+    if not len(index):
+        return extremes
+    totals = batch.totals().flatten()[index]
+    ends = index[torch.stack([totals.argmin(), totals.argmax()])]
+    numbers = (ends + batch.start * rows).double()
+    both = torch.cat([extremes, torch.cat([numbers[:, None], batch.outputs_of(y[ends])], 1)])
+    return both[both[:, 1:].sum(1).argsort(stable=True)[[0, -1]]]

@@ -1,0 +1,1 @@
+"""Ways to get a batch of outputs from a model."""

@@ -1,0 +1,171 @@
+"""The first-layer shortcut.
+
+A mixed row differs from its base row in one group, so a linear layer's output for it is the
+base row's output plus that group's change. `LazyRows` stands in for a batch: it carries the few
+sample matrices through per-column maps and answers the first linear layer. After any other use the
+call's output is dropped, and the engine goes on with plain rows.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchsa._engine.evaluators.shortcut.chain import Chain, LazyChain
+from torchsa._engine.evaluators.shortcut.lazy import Call, LazyTensor, copied, replaced
+from torchsa._engine.evaluators.shortcut.mixed_linear import MixedLinear, plain_rows
+from torchsa._engine.evaluators.shortcut.operations import (
+    CLAMPS,
+    RESHAPES,
+    Operation,
+    is_elementwise,
+    is_in_place,
+    is_same_for_all_rows,
+    linear_operands,
+    shape_of_rows,
+    takes_all_rows,
+)
+from torchsa._models.model import ModelFunction
+from torchsa._sampling.layout import Layout
+
+
+def can_skip(layout: Layout, dtype: torch.dtype) -> bool:
+    """Whether every mixed row is one group away from its base row, in full precision."""
+    has_steps = any(part.donor is not None for part in layout.parts)
+    is_radial = layout.width == layout.groups and not layout.stairs
+    return has_steps and is_radial and dtype.itemsize >= 4
+
+
+class FirstLayer:
+    """Calls of a model on lazy rows, made from one batch's points `[blocks, matrices, k]`."""
+
+    def __init__(self, layout: Layout, points: Tensor) -> None:
+        self.layout, self.points = layout, points
+        self.is_clamped = False  # whether a call has made unequal values of a column equal
+        self._layers: dict[int, MixedLinear] = {}
+
+    def run(self, model: ModelFunction, blocks: range, rows: range) -> Any:
+        """The model's output for these rows of each block, or None if the shortcut fails it."""
+        return _Call(self, blocks, rows).output_of(model)
+
+    def chain(self, model: ModelFunction, rows: range) -> Chain | None:
+        """The model's steps, from one call on these rows of every block, if they form a chain."""
+        call = _Call(self, range(len(self.points)), rows, is_chained=True)
+        y = call.output_of(model)
+        return y.chain if isinstance(y, LazyChain) and y.chain is call.newest else None
+
+    def layer(self, number: int, weight: Tensor, bias: Tensor | None) -> MixedLinear:
+        """A layer on the points as they are. It serves later calls, until its weights change."""
+        if number not in self._layers or not self._layers[number].is_for(weight, bias):
+            owner, copies = self.layout.owner(weight.device), map(copied, (weight, bias))
+            self._layers[number] = MixedLinear(self.layout, self.points, owner, *copies)
+        return self._layers[number]
+
+
+@dataclass
+class _Call(Call):
+    batch: FirstLayer
+    blocks: range
+    rows: range
+    is_chained: bool = False
+    layers: int = 0  # that have been answered
+
+    def output_of(self, model: ModelFunction) -> Any:
+        owner = self.batch.layout.owner(self.batch.points.device)
+        output = self.make(model, LazyRows.of(self, None, owner))
+        return output if self.layers and not isinstance(output, LazyRows) else None
+
+
+class LazyRows(LazyTensor):
+    """A batch `[rows, columns]`, held as `[blocks * matrices, columns]` and each column's group."""
+
+    call: _Call
+    own_rows: Tensor | None  # none while they are still the batch's points
+    owner: Tensor
+
+    @classmethod
+    def of(cls, call: _Call, base_rows: Tensor | None, owner: Tensor) -> "LazyRows":
+        like = call.batch.points if base_rows is None else base_rows
+        lazy = cls._standing_for((len(call.blocks) * len(call.rows), len(owner)), like, call)
+        lazy.own_rows, lazy.owner = base_rows, owner
+        return lazy
+
+    @property
+    def base_rows(self) -> Tensor:
+        if self.own_rows is None:
+            blocks, points = self.call.blocks, self.call.batch.points
+            self.own_rows = points[blocks.start : blocks.stop].flatten(0, 1).clone()
+        return self.own_rows
+
+    @staticmethod
+    def _answer(name: str, func: Operation, args: tuple[Any, ...], kwargs: Any) -> Tensor | None:
+        if name in ("cat", "concat", "hstack") and args:
+            return _joined(args[0], 1 if name == "hstack" else [*args[1:], *kwargs.values(), 0][0])
+        operands = [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
+        lazies = [value for value in operands if isinstance(value, LazyRows)]
+        if not lazies:
+            return None
+        x, is_first = lazies[0], bool(args) and args[0] is lazies[0]
+        if is_first and (layer := linear_operands(name, args, kwargs)):
+            return x.linear(*layer)
+        if name in RESHAPES and is_first and len(operands) == 1:
+            return x if shape_of_rows(func, args, kwargs) == x.shape[1:] else None
+        if name == "getitem" and is_first:
+            return _columns(x, args[1])
+        # Another tensor must be the same in every row, and lazy ones have the same columns.
+        is_per_column = is_elementwise(name, kwargs) and all(
+            value.owner is x.owner and value.call is x.call
+            if isinstance(value, LazyRows)
+            else is_same_for_all_rows(value, x) and value.shape[-1:] in ((), (1,), x.shape[1:])
+            for value in operands
+        )
+        if not is_per_column or (not is_first and (name in ("to", "type_as") or is_in_place(func))):
+            return None
+        x.call.batch.is_clamped |= name in CLAMPS
+        mapped = func(*replaced(args, _base_rows), **replaced(kwargs, _base_rows))
+        if not isinstance(mapped, Tensor) or not mapped.is_floating_point():
+            return None
+        return (
+            x if mapped is x.base_rows else LazyRows.of(x.call, mapped, x.owner.to(mapped.device))
+        )
+
+    def linear(self, weight: Tensor, bias: Tensor | None) -> Tensor | None:
+        call, layout = self.call, self.call.batch.layout
+        call.layers += 1
+        if call.is_chained:
+            points, weight, bias = map(copied, (self._points(), weight, bias))
+            chain = Chain(MixedLinear(layout, points, self.owner, weight, bias), call.rows)
+            row = functional.linear(points[0, :1], weight, bias)
+            return LazyChain.of(call, len(self), chain, row)
+        if self.own_rows is None and weight.is_cpu:  # elsewhere, comparing weights would stall
+            return call.batch.layer(call.layers, weight, bias).outputs(call.blocks, call.rows)
+        layer = MixedLinear(layout, self._points(), self.owner, weight, bias)
+        return layer.outputs(range(len(call.blocks)), call.rows)
+
+    def plain(self) -> Tensor:
+        return plain_rows(self.call.batch.layout, self._points(), self.call.rows, self.owner)
+
+    def _points(self) -> Tensor:
+        return self.base_rows.unflatten(0, (len(self.call.blocks), -1))
+
+
+def _columns(x: LazyRows, key: Any) -> LazyRows | None:
+    if not takes_all_rows(key) or isinstance(key[1], LazyTensor):
+        return None
+    owner = x.owner[key[1]]
+    return LazyRows.of(x.call, x.base_rows[:, key[1]], owner) if owner.ndim == 1 else None
+
+
+def _joined(parts: Any, dim: Any) -> LazyRows | None:
+    if dim not in (1, -1) or not all(isinstance(part, LazyRows) for part in parts):
+        return None
+    if any(part.call is not parts[0].call for part in parts):
+        return None
+    base_rows = torch.cat([part.base_rows for part in parts], 1)
+    return LazyRows.of(parts[0].call, base_rows, torch.cat([part.owner for part in parts]))
+
+
+def _base_rows(x: LazyRows) -> Tensor:
+    return x.base_rows

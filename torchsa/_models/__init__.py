@@ -1,0 +1,1 @@
+"""How a user's code is called, and what it returns."""
