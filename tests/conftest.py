@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchsa as sa
+from torchsa._methods.registry import REGISTRY
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The tests are many and small, so processes serve them better than threads.
@@ -37,3 +38,11 @@ def called_rows():
 @pytest.fixture
 def ishigami():
     return sa.functions.ishigami()
+
+
+@pytest.fixture(autouse=True)
+def registry_as_found():
+    """The manual adds a method of its own."""
+    found = list(REGISTRY)
+    yield
+    REGISTRY[:] = found

@@ -1,28 +1,30 @@
-"""One rank of tests/test_ranks.py: `python rank_worker.py RANK SIZE FOLDER SCENARIO...`."""
+"""One rank of test_ranks.py: its arguments are RANK SIZE FOLDER SCENARIO...."""
 
 import os
 import signal
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import torch
 from torch import distributed
 
 import torchsa as sa
+from tests.helpers import STREAMING
 
 rank, size, folder = int(sys.argv[1]), int(sys.argv[2]), Path(sys.argv[3])
 f = sa.functions.ishigami()
 rows = []
 
 
-def study(model=f, **options):
+def study(model=f, method=sa.sobol, **options):
     def counted(x):
         rows.append(len(x))
         return model(x)
 
     options = {"n": 1024, "seed": 0, "batch_size": 160} | options
-    return sa.sobol(counted, f.problem, process_group=distributed.group.WORLD, **options)
+    return method(counted, f.problem, process_group=distributed.group.WORLD, **options)
 
 
 def failing(action):
@@ -49,6 +51,9 @@ SCENARIOS = {
     "bad option": lambda: study(n=-rank or 1024),
     "resume": lambda: study(checkpoint=folder / "error"),
     "death": lambda: study(failing(lambda x: os._exit(0))),
+}
+SCENARIOS |= {
+    name: partial(study, f, method, dtype=torch.float64) for name, method in STREAMING.items()
 }
 
 torch.set_num_threads(1)

@@ -3,13 +3,13 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
 
 import torchsa as sa
 from tests.engine.test_long_studies import assert_same
+from tests.helpers import ROOT, STREAMING
 
 FAILURES = {
     "error": "ZeroDivisionError",
@@ -24,10 +24,10 @@ FAILURES = {
 
 def launch(size, folder, *scenarios):
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    worker = Path(__file__).with_name("rank_worker.py")
+    worker = [sys.executable, "-m", "tests.engine.rank_worker"]
     ranks = [
         subprocess.Popen(
-            [sys.executable, worker, str(rank), str(size), folder, *scenarios], env=environment
+            [*worker, str(rank), str(size), folder, *scenarios], env=environment, cwd=ROOT
         )
         for rank in range(size)
     ]
@@ -46,7 +46,7 @@ def outcomes(folder, scenario):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    launch(2, folder, "plain", "unseeded", "tol", "dropping", *FAILURES, "death")
+    launch(2, folder, "plain", "unseeded", "tol", "dropping", *STREAMING, *FAILURES, "death")
     launch(3, folder, "tiny", "resume")
     return folder
 
@@ -70,6 +70,14 @@ def test_every_rank_gets_the_single_process_result(folder, ishigami, scenario, o
     assert max(rows) == expected.evaluations // 2
     for result in results:
         assert_same(result, expected)
+
+
+@pytest.mark.parametrize("name", STREAMING)
+def test_other_methods_share_a_study_too(folder, ishigami, name):
+    results, rows = zip(*outcomes(folder, name), strict=True)
+    expected = STREAMING[name](ishigami, ishigami.problem, n=1024, seed=0, dtype=torch.float64)
+    assert rows == (expected.evaluations // 2,) * 2
+    assert [str(result) for result in results] == [str(expected)] * 2
 
 
 @pytest.mark.parametrize("scenario", FAILURES)

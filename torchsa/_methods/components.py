@@ -25,12 +25,7 @@ from torchsa._inputs.precision import PROBES
 from torchsa._inputs.quantiles import quantile_map
 from torchsa._methods.sample import sample_plan, sample_sums
 from torchsa._models.model import ModelFunction
-from torchsa._results.measures import (
-    GRID,
-    MAIN_EFFECT,
-    Method,
-    detail,
-)
+from torchsa._results.measures import GRID, MAIN_EFFECT, Method, detail
 from torchsa._results.report import Report
 from torchsa._sampling.layout import Fill
 from torchsa._sampling.sobol import note_balance

@@ -29,12 +29,7 @@ from torchsa._methods.flags import STUDY_FLAGS
 from torchsa._methods.poincare import Lengths
 from torchsa._methods.sample import sample_plan, sample_sums
 from torchsa._models.model import ModelFunction
-from torchsa._results.measures import (
-    Flag,
-    Measure,
-    Method,
-    aggregate,
-)
+from torchsa._results.measures import Flag, Measure, Method, aggregate
 from torchsa._results.quantity import Quantity
 from torchsa._results.report import Report, variance
 from torchsa._sampling.layout import Layout, Part

@@ -22,11 +22,7 @@ from torchsa._methods.sample import sample_plan
 from torchsa._models.model import ModelFunction
 from torchsa._results.findings import Findings
 from torchsa._results.intervals import Segments
-from torchsa._results.measures import (
-    Measure,
-    Method,
-    detail,
-)
+from torchsa._results.measures import Measure, Method, detail
 from torchsa._results.quantity import critical_value
 from torchsa._results.report import variance
 from torchsa._sampling.sobol import note_balance

@@ -22,13 +22,7 @@ from torchsa._models.arrays import as_outputs
 from torchsa._models.model import ModelFunction
 from torchsa._models.outputs import checked_names
 from torchsa._results.findings import Findings
-from torchsa._results.measures import (
-    CURVE_AXES,
-    GRID,
-    Measure,
-    Method,
-    detail,
-)
+from torchsa._results.measures import CURVE_AXES, GRID, Measure, Method, detail
 from torchsa._results.quantity import critical_value
 from torchsa._results.report import Report
 from torchsa._sampling.random import EDGE

@@ -25,12 +25,7 @@ from torchsa._engine.sums import Sums
 from torchsa._inputs.factors import Factors
 from torchsa._methods.flags import STUDY_FLAGS
 from torchsa._models.model import ModelFunction
-from torchsa._results.measures import (
-    Flag,
-    Measure,
-    Method,
-    detail,
-)
+from torchsa._results.measures import Flag, Measure, Method, detail
 from torchsa._results.report import Report
 from torchsa._sampling.layout import Layout, Part
 from torchsa._sampling.random import EDGE, MonteCarloPoints

@@ -22,10 +22,7 @@ from torchsa._inputs.factors import Factors
 from torchsa._inputs.quantiles import quantile_map
 from torchsa._methods.sample import sample_plan, sample_sums
 from torchsa._models.model import ModelFunction
-from torchsa._results.measures import (
-    Measure,
-    Method,
-)
+from torchsa._results.measures import Measure, Method
 from torchsa._results.report import Report, variance
 from torchsa._sampling.layout import Layout, Part
 from torchsa._sampling.sobol import note_balance

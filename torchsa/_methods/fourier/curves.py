@@ -111,12 +111,7 @@ class FrequencyCurves(Curves):
         met = slice(curve[0], curve[-1] + 1)
         rates, phases, index, steps = (
             torch.from_numpy(array).to(device)
-            for array in (
-                self.frequencies[met] / self.n,
-                self.phases[met],
-                curve - curve[0],
-                step,
-            )
+            for array in (self.frequencies[met] / self.n, self.phases[met], curve - curve[0], step)
         )
         turns = rates.index_select(0, index).mul_(steps.double()[:, None])
         return turns.add_(phases.index_select(0, index))

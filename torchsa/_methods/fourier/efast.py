@@ -15,12 +15,7 @@ from torchsa._methods.fourier.curves import FLAGS, REPLICATES, FrequencyCurves
 from torchsa._methods.fourier.design import CurveDesign, run_curves
 from torchsa._methods.fourier.spectra import power_spectrum
 from torchsa._models.model import ModelFunction
-from torchsa._results.measures import (
-    FIRST_ORDER,
-    TOTAL_ORDER,
-    Method,
-    aggregate,
-)
+from torchsa._results.measures import FIRST_ORDER, TOTAL_ORDER, Method, aggregate
 from torchsa._sampling.random import permuted
 from torchsa._wording import method
 

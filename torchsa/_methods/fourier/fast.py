@@ -16,11 +16,7 @@ from torchsa._methods.fourier.design import CurveDesign, run_curves
 from torchsa._methods.fourier.frequencies import free_frequencies
 from torchsa._methods.fourier.spectra import power_spectrum
 from torchsa._models.model import ModelFunction
-from torchsa._results.measures import (
-    FIRST_ORDER,
-    Method,
-    aggregate,
-)
+from torchsa._results.measures import FIRST_ORDER, Method, aggregate
 from torchsa._wording import method
 
 FEWEST_HARMONICS, MOST_HARMONICS = 4, 32

@@ -17,11 +17,7 @@ from torchsa._methods.fourier.design import CurveDesign, run_curves
 from torchsa._methods.fourier.shares import Shares
 from torchsa._methods.fourier.spectra import power_spectrum, transform_values
 from torchsa._models.model import ModelFunction
-from torchsa._results.measures import (
-    FIRST_ORDER,
-    Method,
-    aggregate,
-)
+from torchsa._results.measures import FIRST_ORDER, Method, aggregate
 from torchsa._sampling.random import permuted
 
 MUCH_MISSED = 0.02  # of the output's variance

@@ -14,14 +14,7 @@ from torchsa._inputs.data import strong_correlation
 from torchsa._methods.given.dataset import DataSet
 from torchsa._methods.given.effects import Effects
 from torchsa._methods.given.structure import row_structure
-from torchsa._results.measures import (
-    FIRST_ORDER,
-    GRID,
-    MAIN_EFFECT,
-    Measure,
-    Method,
-    aggregate,
-)
+from torchsa._results.measures import FIRST_ORDER, GRID, MAIN_EFFECT, Measure, Method, aggregate
 from torchsa._wording import either, option
 
 USUAL_HARMONICS, MOST_HARMONICS = 256, 1024
