@@ -21,7 +21,7 @@ each_method = pytest.mark.parametrize("name", STREAMING)
 
 
 def model(x):
-    return 100 * torch.stack([x[:, 0] * x[:, 1] + x[:, 2].sin(), x.sum(1).square()], 1)
+    return 100 * torch.stack([x[:, 0] * x[:, 1] + x[:, 2].exp(), x.sum(1).square()], 1)
 
 
 def study(name, function=model, **options):
