@@ -1,5 +1,8 @@
 """Devices and dtypes: which to use, and how much to work on at once."""
 
+import functools
+import re
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -30,17 +33,29 @@ def resolve_dtype(dtype: torch.dtype | None) -> torch.dtype:
     return dtype
 
 
+@functools.cache
 def float64_device(device: torch.device) -> torch.device:
-    """Where float64 arithmetic for `device` is done: MPS has none."""
-    return HOST if device.type == "mps" else device
+    """Where float64 arithmetic for `device` is done: on the host if it has none, as MPS."""
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except TypeError:
+        return HOST
+    return device
 
 
 def call_values(device: torch.device) -> int:
     """How many values a call may span: what the CPU's cache or a share of a GPU's memory holds."""
     if device.type == "cuda":
-        free_bytes, _ = torch.cuda.mem_get_info(device)
-        return min(free_bytes // 64, MAX_BYTES // 8)
+        # What torch has cached, as after training, is free to it but not to the driver.
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return min((torch.cuda.mem_get_info(device)[0] + cached) // 64, MAX_BYTES // 8)
     return CPU_CALL_VALUES if device.type == "cpu" else DEVICE_CALL_VALUES
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Only CUDA's own allocator has an error type for it, which TorchScript does not pass on."""
+    is_said = re.search("out of memory|(can't|failed to) allocate", str(error), re.IGNORECASE)
+    return bool(is_said) or isinstance(error, torch.OutOfMemoryError | MemoryError)
 
 
 def power_of_two_within(count: int) -> int:

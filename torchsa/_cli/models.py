@@ -156,6 +156,11 @@ def _read_program(path: str) -> "torch.export.ExportedProgram":
             return torch.export.load(file)
         except Exception as error:  # of any layer, from the zip archive to the graph
             cause = error if zipfile.is_zipfile(path) else "it is not an archive"
+            if "cuda" in str(error).lower() and not torch.cuda.is_available():
+                raise ValueError(
+                    f"{path} was exported on a GPU, and there is none here ({cause}). Export it "
+                    "again from model.cpu(): that file also runs on a GPU, with --device."
+                ) from None
             raise ValueError(
                 f"{path} cannot be loaded ({cause}). Write it with torch.export.save from "
                 f"{_HOW_TO_EXPORT}, under this version of torch."

@@ -44,7 +44,7 @@ class Batch:
 
     def totals(self) -> Tensor:
         """Each row's sum of outputs, `[blocks, rows]`."""
-        return self.y.sum(2)
+        return self.y[:, :, 0] if self.y.shape[2] == 1 else self.y.sum(2)
 
     def reduce(
         self, reducer: "Reducer", arranged: "Arrangement", shift: Tensor, scale: Tensor

@@ -1,5 +1,6 @@
 """Saving a study as it goes, and telling whether a saved one is the same study."""
 
+import math
 import time
 from pathlib import Path
 from typing import Any
@@ -65,14 +66,16 @@ def with_extremes(extremes: Tensor, batch: Batch) -> Tensor:
 
     They tell models apart that differ only in a rare event.
     """
-    blocks, rows, _ = batch.y.shape
-    y, index = batch.y.flatten(0, 1), torch.arange(blocks * rows, device=batch.y.device)
+    totals, rows = batch.totals(), batch.y.shape[1]
+    ends = torch.stack([-totals.amin(1), totals.amax(1)])
     if batch.valid is not None:
-        index = index[batch.valid.repeat_interleave(rows)]
-    if not len(index):
-        return extremes
-    totals = batch.totals().flatten()[index]
-    ends = index[torch.stack([totals.argmin(), totals.argmax()])]
-    numbers = (ends + batch.start * rows).double()
-    both = torch.cat([extremes, torch.cat([numbers[:, None], batch.outputs_of(y[ends])], 1)])
-    return both[both[:, 1:].sum(1).argsort(stable=True)[[0, -1]]]
+        if not batch.valid.any():
+            return extremes
+        ends.masked_fill_(~batch.valid, -math.inf)
+    block = ends.argmax(1)
+    row = torch.stack([-totals[block][0], totals[block][1]]).argmax(1)
+    numbers = ((batch.start + block) * rows + row).double()
+    found = torch.cat([numbers[:, None], batch.outputs_of(batch.y[block, row])], 1)
+    both = torch.cat([extremes, found])
+    ordered = both[both[:, 1:].sum(1).argsort(stable=True)]
+    return torch.cat([ordered[:1], ordered[-1:]])

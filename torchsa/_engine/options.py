@@ -30,4 +30,5 @@ class StudyOptions(RunOptions, total=False):
     resume: Any
     checkpoint: str | os.PathLike[str] | None
     checkpoint_seconds: float
+    check_model: bool
     process_group: Any

@@ -1,7 +1,7 @@
 """A study's rows. They come in blocks, and any range of blocks can be made."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +28,14 @@ class Points:
     stop: int
     device: torch.device
     dtype: torch.dtype
+    narrowest: torch.dtype | None = None  # that the model works in, once it is known
+
+    def first(self, blocks: int) -> "Points":
+        """The first of these blocks, with the forms that have been made."""
+        fewer = replace(self, stop=self.start + blocks)
+        for form in vars(self).keys() & {"unit", "values"}:
+            setattr(fewer, form, getattr(self, form)[:blocks])
+        return fewer
 
     @cached_property
     def unit(self) -> Tensor:
@@ -87,10 +95,10 @@ class Plan:
         self.filler(rows, out)(values)
         return out.flatten(0, 1)
 
-    def row(self, index: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    def row(self, index: int, points_of: Callable[[int, int], Points]) -> Tensor:
         """One of all the rows, `[1, k]`."""
         block, row = divmod(index, self.layout.rows)
-        return self.rows(Points(self, block, block + 1, device, dtype).values, range(row, row + 1))
+        return self.rows(points_of(block, block + 1).values, range(row, row + 1))
 
     def chunks(self, device: torch.device, dtype: torch.dtype) -> Iterator[Tensor]:
         """All the rows in order, a bounded number at a time."""

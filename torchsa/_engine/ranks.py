@@ -3,7 +3,7 @@
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -12,6 +12,11 @@ from torch import Tensor, distributed
 from torchsa._engine.sums import Sums
 
 T = TypeVar("T")
+
+
+def as_current(device: torch.device) -> AbstractContextManager[object]:
+    """NCCL sends from the current GPU, which is the first on every rank unless it is set."""
+    return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
 
 
 class Team:
@@ -101,8 +106,16 @@ class Team:
             raise KeyboardInterrupt
 
     def _reduced(self, tensor: Tensor, operation: Any) -> Tensor:
-        needs_gpu = distributed.get_backend(self._group) == "nccl" and not tensor.is_cuda
-        shared = tensor.cuda() if needs_gpu else tensor
+        # Such as "cpu:gloo,cuda:nccl", whatever name the group was started under.
+        served = [
+            part.partition(":")[0]
+            for part in distributed.get_backend_config(self._group).split(",")
+        ]
+        shared = (
+            tensor
+            if tensor.device.type in served
+            else tensor.to("cpu" if "cpu" in served else served[0])
+        )
         with self._collective():
             distributed.all_reduce(shared, operation, self._group)
         return shared.to(tensor.device)

@@ -1,20 +1,24 @@
 """The one way through a method that streams, from its options to its findings."""
 
+import math
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from torchsa._checks import known_keywords, number_between, whole_number
+import torch
+
+from torchsa._checks import known_keywords, number_between, switch, whole_number
 from torchsa._engine.analysis import Analysis
 from torchsa._engine.checkpoint import Saver, latest_state
 from torchsa._engine.growth import grow, history
 from torchsa._engine.options import RunOptions, StudyOptions
-from torchsa._engine.ranks import Team
+from torchsa._engine.ranks import Team, as_current
 from torchsa._engine.runner import running
-from torchsa._engine.study import POLL_SECONDS, Study
+from torchsa._engine.study import Study
 from torchsa._io.checkpoint import Snapshot
-from torchsa._models.model import ModelFunction
+from torchsa._models.adapters import OnArrays
+from torchsa._models.model import Model, ModelFunction
 from torchsa._results.findings import Findings
 from torchsa._sampling.seeds import resolve_seed
 from torchsa._wording import option
@@ -42,12 +46,17 @@ def run_study(
     """
     team = Team(options.get("process_group"))
     with team.deferring_interrupts(), ExitStack() as stack:
+        if team.size > 1:
+            with suppress(ValueError):  # it will be raised again, on every rank
+                device, _ = Model(model).placement(options.get("device"), options.get("dtype"))
+                stack.enter_context(as_current(device))
         with team.together():
             known_keywords(options, StudyOptions.__annotations__)
             if (tol := options.get("tol")) is not None:
                 tol = number_between("tol", tol, 0)
             if (seconds := options.get("checkpoint_seconds", SAVE_SECONDS)) != 0:
                 number_between("checkpoint_seconds", seconds, 0)
+            check_model = switch("check_model", options.get("check_model", True))
             given = options.get("checkpoint")
             path = None if given is None else Path(given).expanduser().absolute()
             stored = latest_state(path if team.rank == 0 else None, resumed())
@@ -66,19 +75,18 @@ def run_study(
                 running(
                     model,
                     analysis.plan,
-                    _run_options(options, team),
+                    _run_options(model, options, team, earlier),
                     analysis.transform,
                     analysis.evaluator,
                     keeps_graph=keeps_graph,
-                    # What a batch has done is lost with it, so it must fit between two saves.
-                    batch_seconds=max(seconds, POLL_SECONDS) if path else None,
+                    save_seconds=seconds if path else math.inf,
                     ranks=team.size,
                 )
             )
             study = Study(analysis, runner, team, Saver(path, seconds, stored), n)
             if stored is not None:
                 source = f"The checkpoint {path}" if stored.path else "The result to resume"
-                study.restore(stored, source)
+                study.restore(stored, source, check_model)
         study.agree((n, tol, budget, path is None))
         with study.saving():
             if tol is None:
@@ -115,6 +123,8 @@ def checked_budget(n: int, rows: int, max_evaluations: int | None) -> int:
     return budget
 
 
-def _run_options(options: Any, team: Team) -> Any:
+def _run_options(model: ModelFunction, options: Any, team: Team, earlier: dict[str, Any]) -> Any:
     own = {name: options[name] for name in RunOptions.__annotations__ if name in options}
+    if "dtype" in earlier and own.get("dtype") is None and isinstance(model, OnArrays):
+        own["dtype"] = getattr(torch, earlier["dtype"].removeprefix("torch."))
     return own if team.rank == 0 else own | {"progress": False}

@@ -1,12 +1,13 @@
 """Running a model over a plan."""
 
-import time
+import math
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 
 import torch
 
 from torchsa._checks import MAX_POINTS, known_keywords, require_fits, switch, whole_number
+from torchsa._devices import is_out_of_memory
 from torchsa._engine.batch import Batch
 from torchsa._engine.evaluators.calls import Calls, Evaluator
 from torchsa._engine.evaluators.shortcut.evaluator import SkipFirstLayer
@@ -18,8 +19,9 @@ from torchsa._engine.sizer import CallSizer
 from torchsa._engine.witness import Witness
 from torchsa._models.model import Model, ModelFunction
 from torchsa._models.outputs import AS_THEY_ARE, Transform
+from torchsa._wording import option
 
-SLOW_ROW_SECONDS = 0.001
+BATCH_SECONDS = 1.0  # a batch ends with the first call past this, so that failures show soon
 
 # From the calls and the `shortcut` option to an evaluator.
 EvaluatorMaker = Callable[[Calls, bool | None], Evaluator]
@@ -31,7 +33,7 @@ class Runner:
     def __init__(self, calls: Calls, evaluator: Evaluator, screen: Screen) -> None:
         self.plan, self.witness, self.outputs = calls.plan, calls.witness, calls.witness.outputs
         self.sizer, self.progress = calls.sizer, calls.progress
-        self.evaluator, self.screen = evaluator, screen
+        self._calls, self.evaluator, self.screen = calls, evaluator, screen
 
     @property
     def shortcut(self) -> bool:
@@ -46,11 +48,18 @@ class Runner:
     ) -> Iterator[Batch]:
         evaluator, stop = evaluator or self.evaluator, self.plan.blocks if stop is None else stop
         while start < stop:
-            began = time.perf_counter()
-            batch = evaluator.batch(start, min(start + self.sizer.most_blocks, stop))
+            try:
+                self._calls.raise_failure()
+                batch = evaluator.batch(start, stop)
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
+                if self.sizer.shrink():
+                    continue
+                error.add_note(f"Memory runs out even at {option('batch_size', 1)}: free some.")
+                raise
             self.witness.note(batch)
             yield self.screen.passed(batch)
-            self.sizer.took(len(batch.y), time.perf_counter() - began)
             start += len(batch.y)
 
     def check(self) -> None:
@@ -67,10 +76,10 @@ def running(
     evaluator: EvaluatorMaker = SkipFirstLayer,
     *,
     keeps_graph: bool = False,
-    batch_seconds: float | None = None,
+    save_seconds: float = math.inf,
     ranks: int = 1,
 ) -> Iterator[Runner]:
-    """A runner that has met its model. With `batch_seconds`, a batch is one call that fits it."""
+    """A runner that has met its model. Its batches end in time for saves, if they can."""
     known_keywords(options, RunOptions.__annotations__)
     model, drops = Model(function), drops_failures(options.get("on_invalid", "raise"))
     shortcut = switch("shortcut", options.get("shortcut"), may_be_none=True)
@@ -82,11 +91,10 @@ def running(
         witness = Witness(model, plan, options, transform, batch_size or MAX_POINTS)
         outputs, remedy = witness.outputs, "Return fewer outputs, or group the factors."
         require_fits("One block of outputs", 8 * plan.layout.rows * outputs.count, remedy)
-        sizer = CallSizer(plan, outputs.count, witness.device, witness.dtype, batch_size)
-        if progress.visible and witness.seconds_per_row > SLOW_ROW_SECONDS:
-            sizer.pace(DELAY_SECONDS, witness.seconds_per_row)  # or the bar would not move
-        if batch_seconds is not None:
-            sizer.pace(batch_seconds, witness.seconds_per_row, one_call=True)
-        calls = Calls(model, plan, witness, sizer, progress)
-        screen = Screen(plan, outputs, drops, witness.dtype)
+        pace = min(
+            max(save_seconds, BATCH_SECONDS), DELAY_SECONDS if progress.visible else math.inf
+        )
+        sizer = CallSizer(plan, witness, batch_size, pace)
+        calls = Calls(model, plan, witness, sizer, progress, min(save_seconds, BATCH_SECONDS))
+        screen = Screen(plan, outputs, drops, witness.points)
         yield Runner(calls, evaluator(calls, False if keeps_graph else shortcut), screen)

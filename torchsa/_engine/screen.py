@@ -1,14 +1,14 @@
 """Finding the runs that have failed, without making a device wait."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchsa._checks import one_of
-from torchsa._devices import HOST
 from torchsa._engine.batch import Batch
-from torchsa._engine.plan import Plan
+from torchsa._engine.plan import Plan, Points
 from torchsa._models.outputs import Outputs
 from torchsa._wording import option
 
@@ -22,8 +22,11 @@ def drops_failures(on_invalid: str) -> bool:
 class Screen:
     """Counts the runs whose outputs are not finite, and marks their blocks."""
 
-    def __init__(self, plan: Plan, outputs: Outputs, drops: bool, dtype: torch.dtype) -> None:
-        self._plan, self._outputs, self.drops, self._dtype = plan, outputs, drops, dtype
+    def __init__(
+        self, plan: Plan, outputs: Outputs, drops: bool, points_of: Callable[[int, int], Points]
+    ) -> None:
+        self._plan, self._outputs, self.drops = plan, outputs, drops
+        self._points_of = points_of
         self._failures: tuple[Tensor, Tensor] | None = None  # how many rows, and the first
         self._screened, self._advice = 0, ""
 
@@ -66,7 +69,7 @@ class Screen:
             )
 
     def _described(self, index: int) -> str:
-        values = self._plan.row(index, HOST, self._dtype)[0].tolist()
+        values = self._plan.row(index, self._points_of)[0].tolist()
         named = [
             f"{name}={x:.9g}" for name, x in zip(self._plan.factors.names, values, strict=True)
         ]

@@ -1,69 +1,101 @@
 """How many rows go into a call of the model, and how many blocks into a batch."""
 
-import math
+import time
+from collections.abc import Callable
 
 import torch
+from torch import Tensor
 
 from torchsa._checks import MAX_POINTS, require_fits
 from torchsa._devices import CHUNK_VALUES, call_values, power_of_two_within
 from torchsa._engine.plan import Plan
+from torchsa._engine.ramp import Ramp, peak_bytes
+from torchsa._engine.witness import Witness
 from torchsa._wording import option
 
 CORE_CACHE_VALUES = 3 * 2**17  # a call rounds down, and so spans from half of this to all
 EFFICIENT_ROWS = 2048  # fewer would starve a matrix product
+LARGEST_TEMPORARY = 2**24  # values, unless the device has more room
+ATTENTION_ROWS = 65_535  # a GPU's fused kernels fail on more
 
 
 class CallSizer:
-    """`rows` is the most in one call: `batch_size` if it is given, else what `fit` finds."""
+    """A call has `batch_size` rows if that is given. Else calls grow to the size that `fit` finds.
 
-    def __init__(
-        self,
-        plan: Plan,
-        outputs: int,
-        device: torch.device,
-        dtype: torch.dtype,
-        batch_size: int | None,
-    ) -> None:
-        self._plan, self._outputs, self._device, self.batch_size = plan, outputs, device, batch_size
-        self.rows = self._ceiling = batch_size or MAX_POINTS
-        self.most_blocks, self._seconds, self._is_one_call = MAX_POINTS, math.inf, False
-        if batch_size is not None and device.type == "cpu":
+    They take `pace` seconds at most, unless that would slow the study.
+    """
+
+    def __init__(self, plan: Plan, witness: Witness, batch_size: int | None, pace: float) -> None:
+        self._plan, self._witness, self.batch_size = plan, witness, batch_size
+        self.ceiling, self._most_blocks, self._asked = batch_size or MAX_POINTS, MAX_POINTS, 0
+        self._ramp = None if batch_size else Ramp(*witness.first_call, pace)
+        device, trace = witness.device, witness.trace
+        if batch_size is None:
+            room = max(call_values(device), LARGEST_TEMPORARY)
+            self.ceiling = max(room // max(trace.widths, default=1), 1)
+            if device.type != "cpu" and trace.may_attend:
+                self.ceiling = min(self.ceiling, ATTENTION_ROWS)
+        elif device.type == "cpu":
             rows = min(batch_size, plan.evaluations)
-            size = rows * len(plan.factors) * dtype.itemsize
+            size = rows * len(plan.factors) * witness.dtype.itemsize
             require_fits(f"A call of {rows:,} rows", size, f"Lower {option('batch_size')}.")
+        self.full_rows = self.ceiling
 
     def fit(self, layer_width: int, *, makes_rows: bool = True, passes: int = 1) -> None:
         """Size calls for a model that holds so many values a row, and goes over them so often."""
         if self.batch_size is not None:
             return
-        k, block = len(self._plan.factors), self._plan.layout.rows
+        k, block, device = len(self._plan.factors), self._plan.layout.rows, self._witness.device
         # A layer's input and its output are both in the cache.
-        width = max(self._outputs, 2 * layer_width, k if makes_rows else 1)
-        rows = max(call_values(self._device) // width, 1)
-        if makes_rows and self._device.type == "cpu":  # a core's own cache beats the shared one
+        width = max(self._witness.outputs.count, 2 * layer_width, k if makes_rows else 1)
+        rows = min(max(call_values(device) // width, 1), self.blocks_of_points * block)
+        if makes_rows and device.type == "cpu":  # a core's own cache beats the shared one
             rows = min(rows, max(torch.get_num_threads() * CORE_CACHE_VALUES // k, EFFICIENT_ROWS))
+        rows = min(max(rows // passes, 1), self.ceiling)
         if block <= rows < self._plan.evaluations:
             rows = block * power_of_two_within(rows // block)  # so that calls align with segments
-        self.rows = min(max(rows // passes, 1), self._ceiling)
+        self.full_rows = rows
 
-    def shrink(self, failed_rows: int) -> None:
-        self.rows = self._ceiling = failed_rows // 2
+    @property
+    def rows(self) -> int:
+        """The most in the next call."""
+        return min(self.full_rows, self._ramp.limit) if self._ramp else self.full_rows
+
+    @property
+    def blocks_of_points(self) -> int:
+        """How many blocks' points, which are made in float64, take the room of one call."""
+        values = 2 * self._plan.layout.matrices * len(self._plan.factors)
+        return max(call_values(self._witness.device) // values, 1)
 
     @property
     def batch_blocks(self) -> int:
         """Points and sums are made for several small calls at once."""
         layout, k = self._plan.layout, len(self._plan.factors)
-        per_call = max(self.rows // layout.rows, 1)
-        per_block = max(layout.rows * self._outputs, layout.matrices * k)
-        calls = 1 if self._is_one_call else CHUNK_VALUES // (per_call * per_block)
-        return min(per_call * power_of_two_within(calls), self.most_blocks)
+        per_call = max(self.full_rows // layout.rows, 1)
+        per_block = max(layout.rows * self._witness.outputs.count, layout.matrices * k)
+        calls = power_of_two_within(CHUNK_VALUES // (per_call * per_block))
+        return min(per_call * calls, self._most_blocks)
 
-    def pace(self, seconds: float, seconds_per_row: float, *, one_call: bool = False) -> None:
-        """Start with small batches, and let them grow only while they take less than `seconds`."""
-        self._seconds, self._is_one_call = min(seconds, self._seconds), one_call
-        block_seconds = max(seconds_per_row, 1e-9) * self._plan.layout.rows
-        self.most_blocks = power_of_two_within(int(self._seconds / block_seconds))
+    def asking(self, rows: int) -> None:
+        """Note the size of what is about to be made, in case memory runs out."""
+        self._asked = rows
 
-    def took(self, blocks: int, seconds: float) -> None:
-        if seconds < self._seconds / 2:
-            self.most_blocks = max(self.most_blocks, 2 * blocks)
+    def watched(self, rows: int, call: Callable[[], Tensor | None]) -> Tensor | None:
+        """Make a call of so many rows, and learn from it while calls may still grow."""
+        self._asked, ramp = rows, self._ramp
+        if ramp is None or ramp.is_settled or ramp.limit >= self.full_rows:
+            return call()
+        began, peak = time.perf_counter(), peak_bytes()
+        if (y := call()) is not None:
+            if not (y.is_cpu or y.is_meta):
+                y[:1].cpu()  # wait for the device
+            ramp.took(rows, time.perf_counter() - began, peak_bytes() - peak)
+        return y
+
+    def shrink(self) -> bool:
+        """Halve what has run out of memory, if it can be."""
+        if self._asked < 2:
+            return False
+        self.full_rows = self.ceiling = min(self._asked // 2, self.full_rows)
+        self._most_blocks = max(self._asked // 2 // self._plan.layout.rows, 1)
+        return True

@@ -1,6 +1,7 @@
 """Runs that were made elsewhere."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -34,14 +35,14 @@ class StoredRuns:
     def batches(self, start: int = 0, stop: int | None = None) -> Iterator[Batch]:
         """Each pass over the runs counts their failures anew."""
         plan, rows, outputs = self.plan, self.plan.layout.rows, self.outputs
-        self.screen = Screen(plan, outputs, self._drops, torch.float64)
+        points_of = partial(Points, plan, device=outputs.device, dtype=torch.float64)
+        self.screen = Screen(plan, outputs, self._drops, points_of)
         stop = plan.blocks if stop is None else stop
         step = max(CHUNK_VALUES // (rows * outputs.count), 1)
         for first in range(start, stop, step):
             last = min(first + step, stop)
             y = outputs.flattened(self._y[first * rows : last * rows]).unflatten(0, (-1, rows))
-            points = Points(plan, first, last, outputs.device, torch.float64)
-            yield self.screen.passed(Batch(first, y, points))
+            yield self.screen.passed(Batch(first, y, points_of(first, last)))
 
     def check(self) -> None:
         self.screen.check()

@@ -15,6 +15,7 @@ from torchsa._engine.runner import Runner
 from torchsa._engine.sums import Sums
 from torchsa._io.checkpoint import Snapshot
 from torchsa._results.report import Report
+from torchsa._wording import option
 
 POLL_SECONDS, ROUND_SECONDS = 1.0, 5.0
 MOST_ROUND_GROWTH = 32
@@ -69,7 +70,7 @@ class Study:
         tensors |= {f"extra/{name}": value for name, value in self.extras.items()}
         return Snapshot(header, tensors)
 
-    def restore(self, snapshot: Snapshot, source: str) -> None:
+    def restore(self, snapshot: Snapshot, source: str, check_model: bool = True) -> None:
         """Go on from `snapshot`, if it is this study's."""
         runner, sums, header = self._runner, self.sums, snapshot.header
         require_same_study(header["identity"], self._identity, source)
@@ -79,24 +80,29 @@ class Study:
             )
         device = runner.outputs.device
         tensors = {name: value.to(device, copy=True) for name, value in snapshot.tensors.items()}
-        has_shape = header["output_shape"] == list(runner.outputs.shape)
-        if not (has_shape and runner.witness.matches(tensors["witness"], tensors["extremes"])):
-            raise ValueError(
-                f"{source} is for another model: the same rows gave other outputs. {UNTOUCHED}"
-            )
+        if header["output_shape"] != list(runner.outputs.shape):
+            raise ValueError(f"{source} is for another model, with other outputs. {UNTOUCHED}")
+        if check_model:
+            if not runner.witness.matches(tensors["witness"], tensors["extremes"]):
+                raise ValueError(
+                    f"{source} is for another model: the same rows gave other outputs. {UNTOUCHED} "
+                    f"If you know that it is the same model, pass {option('check_model', False)}."
+                )
+            self._extremes = tensors["extremes"]
         sums.shift, sums.counts, sums.scale = tensors["shift"], tensors["counts"], tensors["scale"]
         sums.terms = {name: tensors[f"sum/{name}"] for name in sums.terms}
         sums.done, sums.length = header["done"], header["segment_length"]
         extras = (name for name in tensors if name.startswith("extra/"))
         self.extras = {name.removeprefix("extra/"): tensors[name] for name in extras}
-        self._extremes = tensors["extremes"]
 
     def agree(self, goal: object) -> None:
         """Make sure that every rank has the first rank's study and `goal`, and take its state."""
         team = self.team
         if team.size == 1:
             return
-        snapshot, first_goal = team.broadcast((self.snapshot() if team.rank == 0 else None, goal))
+        snapshot, first_goal = team.broadcast(
+            (self.snapshot().on_host() if team.rank == 0 else None, goal)
+        )
         with team.together():
             if goal != first_goal:
                 raise ValueError("Every rank must pass the same n, tol, budget and checkpoint.")
@@ -140,7 +146,9 @@ class Study:
         """Rounds of a few seconds, in which each rank adds a slice of blocks to its own sums."""
         runner, team, n, rows = self._runner, self.team, self.n, self.analysis.plan.layout.rows
         own = self.sums.copy(emptied=team.rank > 0)
-        share, done = team.broadcast(runner.sizer.batch_blocks), self.sums.done
+        # A round is saved whole or not at all, so the first is then one call.
+        first = max(runner.sizer.rows // rows, 1) if self._saver.path else runner.sizer.batch_blocks
+        share, done = team.broadcast(first), self.sums.done
         # Each round ends with a wait for the slowest rank, so they are as long as saving allows.
         longest = min(max(self._saver.seconds, POLL_SECONDS), ROUND_SECONDS)
         while done < n:

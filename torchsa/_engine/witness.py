@@ -1,21 +1,30 @@
 """Small calls of a model, which tell its outputs' shape, its noise and its identity."""
 
 import time
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
 
 from torchsa._checks import warn
+from torchsa._devices import HOST, float64_device, is_out_of_memory
 from torchsa._engine.batch import Batch
 from torchsa._engine.options import RunOptions
 from torchsa._engine.plan import Plan, Points
+from torchsa._engine.rounding import REPEATS, rounding_noise
 from torchsa._engine.screen import drops_failures
+from torchsa._engine.trace import Trace
+from torchsa._inputs.quantiles import quantile_map
+from torchsa._models.adapters import OnArrays
 from torchsa._models.arrays import as_outputs
 from torchsa._models.model import Model
-from torchsa._models.outputs import Outputs, Transform
+from torchsa._models.outputs import FIRST_ROWS, Outputs, Transform, is_half
+from torchsa._wording import option
 
 SMALL_CALL_ROWS = 64
 SAME_WITHIN = 1e-3  # of the outputs' spread
+EXTREMES_WITHIN = 0.05  # of their range
+NOISE_REACH = 6  # standard deviations of the rounding noise
 
 
 class Witness:
@@ -29,21 +38,26 @@ class Witness:
     ) -> None:
         self._model, self._plan, self._most_rows = model, plan, min(most_rows, SMALL_CALL_ROWS)
         self.device, self.dtype = model.placement(options.get("device"), options.get("dtype"))
-        names, drops = (
-            options.get("output_names"),
-            drops_failures(options.get("on_invalid", "raise")),
-        )
-        self.outputs = Outputs(
-            self._first_rows, plan.blocks, self.device, self.dtype, names, transform, drops
-        )
+        self._narrowest: torch.dtype | None = None
+        # NumPy code expects doubles: in float32, categories and solvers' steps fail silently.
+        is_free = isinstance(model.function, OnArrays) and options.get("dtype") is None
+        if is_free and float64_device(self.device) == self.device:
+            usual, self.dtype = self.dtype, torch.float64
+            try:
+                self._meet(options, transform)
+            except Exception:
+                self.dtype = usual
+        if not hasattr(self, "outputs"):
+            self._meet(options, transform)
         self.y, self.noisy = self.outputs.first, False
         self._repeats: list[tuple[Tensor, Tensor]] = []
         if len(self.y) in self.outputs.shape:
             # That axis may follow the number of rows, which a call of another size shows.
             self._outputs_at([0] * (len(self.y) - 1))
+        self._learn_precision()
 
     def points(self, start: int, stop: int) -> Points:
-        return Points(self._plan, start, stop, self.device, self.dtype)
+        return Points(self._plan, start, stop, self.device, self.dtype, self._narrowest)
 
     def note(self, batch: Batch) -> None:
         """Keep the rows that the batch repeats, for `check`."""
@@ -74,7 +88,12 @@ class Witness:
         again = self._outputs_at(rows * (SMALL_CALL_ROWS // len(rows)))[: len(rows)]
         if self.differs(again, ours):
             self._report_noise()
-        return not self.differs(theirs, ours, 5 * (again - ours).abs().nan_to_num(0, 0).amax(0))
+        allowance = 5 * (again - ours).abs().nan_to_num(0, 0).amax(0).expand_as(ours).clone()
+        if len(extremes) and ((again - ours).abs() > self.outputs.round_off(ours)).any():
+            # A row depends on its call, as with a solver's shared steps, and these had a batch.
+            span = (extremes[-1, 1:] - extremes[0, 1:]).abs()
+            allowance[count:] += EXTREMES_WITHIN * span.maximum(self._spread()).to(allowance)
+        return not self.differs(theirs, ours, allowance)
 
     def _report_noise(self) -> None:
         if not self.noisy:
@@ -89,14 +108,18 @@ class Witness:
         """Whether two sets of outputs differ by more than kernels of two batch sizes would."""
         if y.is_meta or torch.equal(y, reference):
             return False
-        shift = self.outputs.shift
-        spread = (self.y - shift).abs().nan_to_num(0, 0).amax(0)
+        outputs, spread = self.outputs, self._spread()
         # A row far out in a tail has large terms in every output, even one in which they cancel.
-        far = ((reference - shift).abs() / spread).nan_to_num(0, 0).amax(1, True).clamp_min(1)
-        round_off = (
-            self.outputs.round_off(reference) + min(32 * self.outputs.precision, 0.1) * spread * far
+        far = (
+            ((reference - outputs.shift).abs() / spread).nan_to_num(0, 0).amax(1, True).clamp_min(1)
         )
+        inside = min(32 * torch.finfo(outputs.narrowest).eps, 0.1) * spread * far
+        noise = NOISE_REACH * outputs.rounding_noise(reference.abs())
+        round_off = outputs.round_off(reference).maximum(noise) + inside
         return bool(((y - reference).abs() > SAME_WITHIN * spread + round_off + allowance).any())
+
+    def _spread(self) -> Tensor:
+        return (self.y - self.outputs.shift).abs().nan_to_num(0, 0).amax(0)
 
     def outputs_of(self, x: Tensor) -> Tensor:
         """The model's outputs `[rows, outputs]` for a few rows."""
@@ -107,23 +130,68 @@ class Witness:
         return self.outputs.flattened(self.outputs.checked(value, rows).detach())
 
     def _outputs_at(self, rows: list[int]) -> Tensor:
-        return self.outputs_of(
-            torch.cat([self._plan.row(i, self.device, self.dtype) for i in rows])
+        return self.outputs_of(torch.cat([self._plan.row(i, self.points) for i in rows]))
+
+    def _meet(self, options: RunOptions, transform: Transform) -> None:
+        names, drops = (
+            options.get("output_names"),
+            drops_failures(options.get("on_invalid", "raise")),
+        )
+        self.outputs = Outputs(
+            self._first_rows, self._plan.blocks, self.device, self.dtype, names, transform, drops
         )
 
     def _first_rows(self, blocks: int) -> Tensor:
-        x, began = self.points(0, blocks).values[:, 0], time.perf_counter()
-        y = self._in_small_calls(x.flip(0)).flip(0)  # so that no row keeps its place in a batch
-        self.seconds_per_row = (time.perf_counter() - began) / blocks
-        return y
+        x = self.points(0, blocks).values[:, 0].flip(0)  # so that no row keeps its place in a batch
+        if blocks > FIRST_ROWS:
+            return self._in_small_calls(x).flip(0)
+        self._x, rows = x.flip(0), min(blocks, self._most_rows)
+        self.trace, began = Trace(rows), time.perf_counter()
+        try:
+            y = self._in_small_calls(x, None if self._model.is_compiled else self.trace)
+        except Exception:
+            if not self.trace.has_failed:
+                raise
+            y = None
+        if y is None:  # let the model fail, or work, without being watched
+            y = self._in_small_calls(x)
+        self.first_call = rows, (time.perf_counter() - began) * rows / blocks
+        return y.flip(0)
 
-    def _in_small_calls(self, x: Tensor) -> Tensor:
-        parts = x.split(self._most_rows)
-        try:  # with copies, since the model may overwrite its input or reuse its output's memory
-            return torch.cat([as_outputs(self._model(p.clone()), len(p)).clone() for p in parts])
-        except (RuntimeError, IndexError) as error:
-            error.add_note(
-                f"The model was given a {x.dtype} tensor {list(parts[0].shape)} on {x.device}: "
-                "a column for each factor."
-            )
-            raise
+    def _learn_precision(self) -> None:
+        """Find the coarsest type that the model works in, and refuse factors that it distorts."""
+        outputs, x = self.outputs, self._x
+        is_seen = any(map(is_half, self.trace.dtypes)) and not x.is_meta
+        can_measure = is_seen and self._most_rows >= REPEATS * len(x)
+        noise = rounding_noise(self.outputs_of, x, self.y) if can_measure else None
+        outputs.learn(self.trace.dtypes, noise)
+        self._narrowest = dtype = outputs.narrowest
+        if dtype == self.dtype or not is_half(dtype):
+            return
+        try:
+            quantile_map(self._plan.factors, HOST, dtype)
+        except ValueError as error:
+            # The model may well standardise its inputs before it rounds them.
+            if torch.equal(
+                self.outputs_of(x.to(dtype).to(x.dtype).flip(0)).flip(0).double(), self.y
+            ):
+                raise ValueError(
+                    f"The model rounds its inputs to {dtype}, as autocast does. {error}"
+                ) from None
+
+    def _in_small_calls(self, x: Tensor, mode: Trace | None = None) -> Tensor:
+        outputs = []
+        for part in x.split(self._most_rows):
+            try:  # with copies, since the model may overwrite its input or reuse its output
+                given = part.clone()
+                with mode or nullcontext():
+                    value = self._model(given)
+                outputs.append(as_outputs(value, len(part)).clone())
+            except (RuntimeError, IndexError, MemoryError) as error:
+                note = f"The model was given a {x.dtype} tensor {list(part.shape)} on {x.device}: "
+                smaller = f"lower {option('batch_size')} for fewer rows."
+                error.add_note(
+                    note + (smaller if is_out_of_memory(error) else "a column for each factor.")
+                )
+                raise
+        return torch.cat(outputs)

@@ -26,6 +26,10 @@ class Snapshot:
     tensors: dict[str, Tensor]
     path: Path | None = None  # that it was read from
 
+    def on_host(self) -> "Snapshot":
+        """For sending, since a pickled tensor would arrive on its sender's GPU."""
+        return Snapshot(self.header, {name: each.cpu() for name, each in self.tensors.items()})
+
     def continues(self, other: "Snapshot") -> bool:
         """Whether this is the same study as `other`, further on."""
         return (

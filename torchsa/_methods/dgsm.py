@@ -29,6 +29,7 @@ from torchsa._methods.flags import STUDY_FLAGS
 from torchsa._methods.poincare import Lengths
 from torchsa._methods.sample import sample_plan, sample_sums
 from torchsa._models.model import ModelFunction
+from torchsa._models.outputs import Outputs, is_half
 from torchsa._results.measures import Flag, Measure, Method, aggregate
 from torchsa._results.quantity import Quantity
 from torchsa._results.report import Report, variance
@@ -40,6 +41,7 @@ NO_BOUND = "derivatives bound nothing for a factor that is discrete or has a gap
 MODES = ("forward", "reverse", "finite_differences")
 SHORT_SUM = 0.95  # of the bounds, which cannot hold if they sum to under 1
 MUCH_ROUND_OFF = 1e-3  # in a bound
+HOPELESS_ROUND_OFF = 0.5  # in their sum, which is at least 1
 TRADED_ROWS = 32
 
 UPPER_BOUND = Measure("upper_bound", "a bound on the total index", priority=1)
@@ -130,7 +132,8 @@ def _with_steps(lengths_on: LengthsOn, highs: Resident, points: Points) -> Tenso
     if len(lengths.weighted):
         local = lengths.local(points.unit[:, 0])
         length[:, lengths.weighted] = local.maximum(length[:, lengths.weighted] / 100)
-    step = (_relative_step(dtype) * length).maximum(torch.finfo(dtype).eps * x.abs())
+    coarsest = points.narrowest or dtype
+    step = (_relative_step(coarsest) * length).maximum(torch.finfo(dtype).eps * x.abs())
     up = (x + step).to(dtype)
     values[:, 1, lengths.columns] = up.where(up < high[lengths.columns], (x - step).to(up))
     return values
@@ -141,6 +144,15 @@ def _evaluator(
 ) -> Evaluator:
     lengths = lengths_on(calls.witness.outputs.device)
     if mode == "finite_differences":
+        y, outputs = calls.witness.y, calls.witness.outputs
+        if is_half(outputs.narrowest) and not y.is_meta:
+            noise = _added_by_rounding(outputs, y.square().nanmean(0).sqrt(), y.std(0))
+            if len(lengths.columns) * noise > HOPELESS_ROUND_OFF:
+                raise ValueError(
+                    f"The model rounds to the precision of {outputs.narrowest}, which would add "
+                    f"about {noise:.1g} to each bound in finite differences. Run it in float32 "
+                    f"without autocast or TF32, or leave out {option('mode')} to use autograd."
+                )
         return Differences(SkipFirstLayer(calls, shortcut), lengths.columns, lengths.typical)
     return Autograd(calls, lengths.columns, lengths.typical, mode)
 
@@ -188,9 +200,14 @@ def _report(lengths_on: LengthsOn, runs: Runner, sums: Sums) -> Report:
         means, varies = segments.means, ~report.constant
         flat = lengths.columns[(means["slope*slope"][0, :count] == 0).all(1)]
         total = segments.estimate(lambda means: bound(means).sum(1).where(varies, math.nan))
-        size = (means["a"][0] + sums.shift / scale).abs() / variance(means)[0].sqrt()
+        deviation = variance(means)[0].sqrt().mul(scale).where(varies, math.nan)
+        noise = _added_by_rounding(
+            runs.outputs, report.findings["mean"].value.hypot(deviation), deviation
+        )
         report.warnings += _unseen_note(runs, flat, total)
-        report.warnings += [] if is_exact else _round_off_note(runs, size[varies])
+        report.warnings += (
+            [] if is_exact or noise < MUCH_ROUND_OFF else [_round_off_note(runs.outputs, noise)]
+        )
     return report
 
 
@@ -221,14 +238,15 @@ def _use_others() -> str:
     return f"Use {method('morris')} or {method('sobol')}, which need no derivatives."
 
 
-def _round_off_note(runs: Runner, size: Tensor) -> list[str]:
-    """`size` is each output's mean in standard deviations, which sets its round-off."""
-    noise = (
-        runs.outputs.precision * (1 + size.max()) / _relative_step(runs.witness.dtype)
-    ) ** 2 / 6
-    if noise < MUCH_ROUND_OFF:
-        return []
-    return [
+def _added_by_rounding(outputs: Outputs, size: Tensor, deviation: Tensor) -> float:
+    """The most that it adds to a bound, for outputs of this root mean square and deviation."""
+    noise = outputs.rounding_noise(size) / deviation / _relative_step(outputs.narrowest)
+    return 2 * float(noise.nan_to_num(0, 0).max()) ** 2
+
+
+def _round_off_note(outputs: Outputs, noise: float) -> str:
+    wider = "no autocast" if is_half(outputs.narrowest) else option("dtype", torch.float64)
+    return (
         f"Round-off in the output may move each bound by {noise:.1g} in finite differences. "
-        f"Use {option('dtype', torch.float64)}, or take the offset out of the model's output."
-    ]
+        f"Use {wider}, or take the offset out of the model's output."
+    )

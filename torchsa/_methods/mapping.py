@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Unpack
 
 import torch
@@ -84,9 +85,10 @@ def factor_mapping(
     plan = sample_plan(FACTOR_MAPPING, factors, n, options.get("seed"))
     columns, given_names = _single_columns(factors), options.pop("output_names", None)
     with running(model, plan, options) as runs:
-        shape = _inside(region, runs.witness.y.view(-1, *runs.outputs.shape)).shape[1:]
+        judge = _as_the_model_gives(region, runs)
+        shape = _inside(judge, runs.witness.y.view(-1, *runs.outputs.shape)).shape[1:]
         names = checked_names(given_names, tuple(shape))
-        edges, counts = _histograms(runs, columns, region, shape)
+        edges, counts = _histograms(runs, columns, judge, shape)
     facts = factors.group_names, tuple(shape), names, plan.n, plan.n, plan.seed
     findings = Findings(FACTOR_MAPPING.name, *facts, {}, {}, FACTOR_MAPPING.measure_of, plan.n - 1)
     report = Report(findings)
@@ -107,6 +109,20 @@ def _single_columns(factors: Factors) -> list[int]:
                 "supported. Pass the problem without groups."
             )
     return factors.columns(members[0] for members in factors.members.values())
+
+
+def _as_the_model_gives(region: Region, runs: Runner) -> Region:
+    """The region on outputs of the model's own dtype and device, or on float64 if it needs that."""
+    outputs = runs.outputs
+
+    def judge(y: Tensor) -> Any:
+        return region(y.to(outputs.raw_dtype).to(outputs.raw_device))
+
+    if outputs.raw_dtype.is_floating_point:
+        with suppress(RuntimeError):
+            judge(runs.witness.y.view(-1, *outputs.shape).clone())
+            return judge
+    return region
 
 
 def _inside(region: Region, y: Tensor) -> Tensor:

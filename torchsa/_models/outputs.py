@@ -1,9 +1,10 @@
 """What a model's outputs are like, as its first few rows tell."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from torchsa._devices import float64_device
 from torchsa._models.arrays import as_outputs
 
 FIRST_ROWS, MOST_FIRST_ROWS = 8, 4096
+FEWEST_TELLING = 3  # distinct values, to tell their precision by
 
 
 class Transform(NamedTuple):
@@ -28,7 +30,8 @@ class Outputs:
     """The outputs' shape, names and precision, and a `shift` near their mean.
 
     `first_rows` gives the outputs of so many independent rows, of which there are `available`.
-    The outputs of the first few are kept as `first`.
+    The outputs of the first few are kept as `first`. `precision` is that of the outputs' own
+    type, and `narrowest` the coarsest type on the way to them.
     """
 
     def __init__(
@@ -50,8 +53,12 @@ class Outputs:
         most = min(MOST_FIRST_ROWS, available) if may_fail else 0
         while len(sample) < most and not sample.is_meta and not sample.isfinite().any(0).all():
             sample = self.flattened(first_rows(min(8 * len(sample), most))).detach()
-        self.shift = sample.nan_to_num(math.nan, math.nan, math.nan).nanmedian(0)[0].nan_to_num_(0)
+        self.shift = _finite_median(sample)
+        self.raw_dtype, self.raw_device = raw.dtype, raw.device
         self.precision = relative_precision(raw.to(self.device), input_dtype)
+        self._held_in = _dtype_of_values(raw.to(self.device))
+        self.narrowest = narrowest([input_dtype, self._held_in])
+        self._measured_noise: Tensor | None = None
         # The size of the terms that an output near 0 may be left of.
         self._hidden_size = 1.0 if transform.apply else is_residue(self.first, self.precision)
         if raw.is_floating_point() and raw.dtype != torch.float64 and not transform.apply:
@@ -67,6 +74,17 @@ class Outputs:
         # In half precision the last rounding is most of it, and more would hide real variation.
         roundings = 4 if self.precision < 1e-4 else 1
         return roundings * self.precision * (size.abs() + self._hidden_size)
+
+    def learn(self, dtypes: Iterable[torch.dtype], noise: Tensor | None) -> None:
+        """Take in the types that the model was seen to work in, and the noise that they cause."""
+        self.narrowest, self._measured_noise = narrowest([self.narrowest, *dtypes]), noise
+
+    def rounding_noise(self, size: Tensor) -> Tensor:
+        """The standard deviation that rounding does give outputs of this root mean square."""
+        if self._measured_noise is not None:
+            return self._measured_noise
+        step = torch.finfo(self._held_in).eps
+        return (torch.ones_like(size) if self.transform.apply else size) * (step / math.sqrt(12))
 
     def checked(self, value: object, rows: int) -> Tensor:
         """What the model returned, as a tensor `[rows, *shape]`."""
@@ -96,6 +114,41 @@ def checked_names(names: Sequence[str] | None, shape: tuple[int, ...]) -> tuple[
             f"shape {list(shape)}; it has {len(set(names)):,}."
         )
     return names
+
+
+def _finite_median(sample: Tensor) -> Tensor:
+    """The lower median of each column's finite values, or 0. A GPU's own is not deterministic."""
+    is_finite = sample.isfinite()
+    middle = (is_finite.sum(0, keepdim=True) - 1).clamp_min(0) // 2
+    return sample.where(is_finite, math.inf).sort(0).values.gather(0, middle)[0].nan_to_num(0, 0)
+
+
+def is_half(dtype: torch.dtype) -> bool:
+    return dtype.is_floating_point and dtype.itemsize < 4
+
+
+def narrowest(dtypes: Iterable[torch.dtype]) -> torch.dtype:
+    """The floating type with the fewest digits."""
+    return max((d for d in dtypes if d.is_floating_point), key=lambda d: torch.finfo(d).eps)
+
+
+def _dtype_of_values(outputs: Tensor) -> torch.dtype:
+    """The type that outputs were rounded to, even if they were widened afterwards.
+
+    They must fit it and need its last digits, which counts and other round numbers do not.
+    """
+    if not outputs.is_floating_point() or outputs.is_meta:
+        return outputs.dtype if outputs.is_floating_point() else torch.float64
+    values = outputs.flatten(0)[:MOST_FIRST_ROWS].cpu().double().numpy()
+    values = np.unique(values[np.isfinite(values)])
+    if len(values) >= FEWEST_TELLING and (values != values.round()).any():
+        digits = np.ldexp(np.frexp(values)[0], 53).astype(np.int64)
+        any_set = int(np.bitwise_or.reduce(digits))
+        last_step = (any_set & -any_set) * 2.0**-52
+        for dtype in (torch.bfloat16, torch.float16, torch.float32):
+            if 1 <= last_step / torch.finfo(dtype).eps <= 2:
+                return dtype
+    return outputs.dtype
 
 
 def relative_precision(outputs: Tensor, input_dtype: torch.dtype) -> float:

@@ -18,6 +18,7 @@ class Measure(NamedTuple):
     priority: int = 0  # above 0 it tells importance, and the highest orders tables and plots
     plot: str | None = None  # the kind that shows it; the first in a result is the default
     floor: str | None = None  # the quantity that says how far noise reaches, if not the interval
+    has_noise: bool = False  # whether noise in the outputs, such as rounding, raises it
     per_output: bool = True
     is_explained: bool = True  # under the table
 
@@ -51,7 +52,11 @@ def detail(
 def aggregate(of: Measure) -> Measure:
     meaning = f"the mean of {of.name} over several outputs, weighted by their variances"
     return of._replace(
-        name=f"aggregate_{of.name}", meaning=meaning, per_output=False, is_explained=False
+        name=f"aggregate_{of.name}",
+        meaning=meaning,
+        has_noise=False,
+        per_output=False,
+        is_explained=False,
     )
 
 
@@ -66,7 +71,7 @@ FIRST_ORDER = Measure(
     plot="indices",
 )
 TOTAL_ORDER = FIRST_ORDER._replace(
-    name="total_order", meaning="its share with all of its interactions", priority=2
+    name="total_order", meaning="its share with all of its interactions", priority=2, has_noise=True
 )
 MAIN_EFFECT = Measure(
     "main_effect",

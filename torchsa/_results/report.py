@@ -14,6 +14,7 @@ from torchsa._models.outputs import Outputs
 from torchsa._results.findings import Findings
 from torchsa._results.intervals import Segments, Statistic
 from torchsa._results.quantity import Quantity
+from torchsa._results.rounding import rounding_warning
 from torchsa._wording import option
 
 
@@ -32,6 +33,7 @@ class Report:
         self.findings, self._constant_groups = findings, constant_groups
         self.warnings: list[str] = []
         self.remarks: list[str] = []
+        self._rounding: tuple[Tensor, torch.dtype] | None = None
 
     def add(self, name: str, value: Tensor, error: Any = None, *, skewed: bool = False) -> None:
         """A quantity that is ready, with its standard error or a function that gives it."""
@@ -56,9 +58,13 @@ class Report:
         centre = self.findings["mean"]
         centre.value = centre.value + shift
         round_off = outputs.round_off(centre.value.detach()) / scale
-        self.constant = variance(segments.means)[0].detach() <= round_off.square()
+        spread = variance(segments.means)[0].detach()
+        self.constant = spread <= round_off.square()
         self._has_constant = not scale.is_meta and bool(self.constant.any())
         segments.detach(self.constant)
+        size = (spread + (centre.value.detach() / scale).square()).sqrt() * scale
+        share = (outputs.rounding_noise(size) / scale).square() / spread
+        self._rounding = share.masked_fill(self.constant, 0).clamp_max(1), outputs.narrowest
         if self._has_constant:
             self._warn_of_constants(outputs)
 
@@ -113,7 +119,10 @@ class Report:
 
     def finished(self, *, quiet: bool = False) -> Findings:
         """The findings, with the outputs in their own shape."""
-        for text in () if quiet else self.warnings:
+        warnings = list(self.warnings)
+        if self._rounding and not self.scale.is_meta:
+            warnings += filter(None, [rounding_warning(self.findings, *self._rounding)])
+        for text in () if quiet else warnings:
             warn(text)
         shape = self.findings.output_shape
         quantities = {
@@ -122,7 +131,7 @@ class Report:
             else quantity
             for name, quantity in self.findings.quantities.items()
         }
-        return replace(self.findings, quantities=quantities, notes=self.warnings + self.remarks)
+        return replace(self.findings, quantities=quantities, notes=warnings + self.remarks)
 
     def _masked(self, quantity: Quantity, known: tuple[Tensor, Tensor] | None) -> Quantity:
         constant = self.constant

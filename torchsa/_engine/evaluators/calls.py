@@ -1,7 +1,9 @@
 """What every evaluator stands on: a batch's rows go through the model in calls of bounded size."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import torch
@@ -34,36 +36,58 @@ class Calls:
     witness: Witness
     sizer: CallSizer
     progress: Progress
+    seconds: float  # after which a batch ends with the blocks that it has
+    failure: BaseException | None = None  # that has cut the last batch short
 
     def next_points(self, start: int, stop: int) -> Points:
-        return self.witness.points(start, min(stop, start + self.sizer.batch_blocks))
+        stop = min(stop, start + self.sizer.batch_blocks)
+        self.sizer.asking((stop - start) * self.plan.layout.rows)
+        return self.witness.points(start, stop)
 
     def batch_of(self, points: Points, call: Call) -> Batch | None:
-        """The points' outputs, from as many calls as it takes. None if a call gives None."""
-        outputs, block = self.witness.outputs, range(self.plan.layout.rows)
-        every = range(points.stop - points.start)
-        total, done = len(every) * len(block), 0
+        """The points' outputs, from as many calls as it takes. None if a call gives None.
+
+        The batch may end early. If an error ends it, the finished blocks are not lost with it.
+        """
+        block, every = range(self.plan.layout.rows), range(points.stop - points.start)
+        total, done, due = len(every) * len(block), 0, time.monotonic() + self.seconds
         y: Tensor | None = None
-        while done < total:
-            index, row = divmod(done, len(block))
-            rows = block[row : row + self.sizer.rows]
-            blocks = every[index : index + (self.sizer.rows // len(block) if rows == block else 1)]
+        while done < total and not (done and done % len(block) == 0 and time.monotonic() >= due):
+            (index, row), most = divmod(done, len(block)), self.sizer.rows
+            rows = block[row : row + most]
+            blocks = every[index : index + (most // len(block) if rows == block else 1)]
             count = len(blocks) * len(rows)
             try:
-                value = call(blocks, rows)
-            except torch.OutOfMemoryError:
-                if count == 1:
+                part = self.sizer.watched(count, partial(self._checked, call, blocks, rows))
+            except BaseException as error:
+                if index == 0:
                     raise
-                self.sizer.shrink(count)
-                continue
-            if value is None:
+                self.failure = error
+                break
+            if part is None:
                 return None
-            part, done = outputs.checked(value, count), done + count
             self.progress.advance(count)
             y = part if count == total else _with_part(y, part, (block, every), (rows, blocks))
+            done += count
         assert y is not None
-        y = y.reshape(total, -1) if torch.is_grad_enabled() else y.detach().reshape(total, -1)
+        if done < total:
+            y, points = y[:, : done // len(block)], points.first(done // len(block))
+        outputs = self.witness.outputs
+        y = (y if torch.is_grad_enabled() else y.detach()).reshape(-1, outputs.count)
         return Batch(points.start, by_block(outputs.flattened(y), len(block)), points)
+
+    def raise_failure(self) -> None:
+        if self.failure is not None:
+            try:
+                raise self.failure
+            finally:
+                self.failure = None
+
+    def _checked(self, call: Call, blocks: range, rows: range) -> Tensor | None:
+        value = call(blocks, rows)
+        return (
+            None if value is None else self.witness.outputs.checked(value, len(blocks) * len(rows))
+        )
 
 
 def _with_part(

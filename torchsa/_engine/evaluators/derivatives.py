@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsa._checks import require_fits
-from torchsa._devices import call_values
+from torchsa._devices import call_values, is_out_of_memory
 from torchsa._engine.batch import Batch
 from torchsa._engine.evaluators.calls import Calls, Evaluator
 from torchsa._models.arrays import as_outputs
@@ -56,16 +56,18 @@ class Autograd:
             "forward" if outputs > 2 * len(columns) and self._has_forward() else "reverse"
         )
         calls.sizer.fit(layer_width, passes=len(columns) if self.mode == "forward" else outputs)
-        size = 8 * min(calls.sizer.rows, calls.plan.n) * len(columns) * outputs
+        size = 8 * min(calls.sizer.full_rows, calls.plan.n) * len(columns) * outputs
         remedy = f"Lower {option('batch_size')}, or return fewer outputs."
         require_fits("One call's derivatives", size, remedy)
 
     def batch(self, start: int, stop: int) -> Batch:
-        points = self._calls.next_points(start, min(stop, start + self._calls.sizer.rows))
+        points = self._calls.next_points(start, min(stop, start + self._calls.sizer.full_rows))
         found: list[Tensor] = []
         batch = self._calls.batch_of(points, partial(self._call, points.values[:, 0], found))
         assert batch is not None
-        slopes = (found[0] if len(found) == 1 else torch.cat(found)).to(batch.y.device)
+        slopes = (found[0] if len(found) == 1 else torch.cat(found))[: len(batch.y)].to(
+            batch.y.device
+        )
         batch.extras = {"gradients": slopes.double() * self._lengths[:, None]}
         return batch
 
@@ -84,9 +86,9 @@ class Autograd:
         )
         try:
             y, slopes = derive(x[blocks.start : blocks.stop])
-        except torch.OutOfMemoryError:
-            raise
         except (RuntimeError, TypeError) as error:  # the model has already run without autograd
+            if is_out_of_memory(error):
+                raise
             other = f"Try {option('mode', 'reverse')}" if self.mode == "forward" else "Mend that"
             raise ValueError(
                 f"The model cannot be differentiated in {self.mode} mode ({str(error).strip()}). "
@@ -146,8 +148,8 @@ class Autograd:
             units = (some[:, None] == every).to(like.dtype)
             try:
                 parts.append(torch.func.vmap(derive)(units))
-            except torch.OutOfMemoryError:
-                raise
-            except RuntimeError:  # such as a custom backward pass that leaves torch
+            except RuntimeError as error:  # such as a custom backward pass that leaves torch
+                if is_out_of_memory(error):
+                    raise
                 parts.append(torch.stack([derive(unit) for unit in units]))
         return torch.cat(parts)

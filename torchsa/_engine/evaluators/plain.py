@@ -35,10 +35,8 @@ class Plain:
         if key not in self._ready or torch.is_grad_enabled():
             self._ready, size = {}, len(rows) * len(blocks) * k
             # Autograd keeps its inputs, and a buffer that has run out of memory must go.
-            if (
-                torch.is_grad_enabled()
-                or not size <= len(self._buffer) <= self._calls.sizer.rows * k
-            ):
+            most = self._calls.sizer.full_rows * k
+            if torch.is_grad_enabled() or not size <= len(self._buffer) <= most:
                 self._buffer = values.new_empty(0)
                 self._buffer = values.new_empty(size)
             x = self._buffer[:size].view(len(rows), len(blocks), k)

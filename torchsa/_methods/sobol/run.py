@@ -47,6 +47,7 @@ def sobol(
     resume: Result | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60,
+    check_model: bool = True,
     process_group: Any = None,
     differentiable: bool = False,
     **options: Unpack[RunOptions],
@@ -78,6 +79,7 @@ def sobol(
         resume: An earlier result of the same call, to extend without repeating its runs.
         checkpoint: A file to save the study to, and to resume from if it exists.
         checkpoint_seconds: The time between saves.
+        check_model: False resumes even if the model seems to be another, if you can vouch for it.
         process_group: A `torch.distributed` group whose ranks all make this call and share it.
         differentiable: Keep the graph, so that indices carry gradients to the model's parameters.
         **options: `seed`, `device`, `dtype`, `batch_size`, `on_invalid`, `progress`, `shortcut`

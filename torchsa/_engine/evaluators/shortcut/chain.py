@@ -15,7 +15,7 @@ from torch import Tensor
 from torchsa._devices import CHUNK_VALUES, CPU_CALL_VALUES
 from torchsa._engine.evaluators.shortcut.lazy import Call, LazyTensor, copied
 from torchsa._engine.evaluators.shortcut.mixed_linear import MixedLinear
-from torchsa._engine.evaluators.shortcut.operations import (
+from torchsa._engine.operations import (
     ACTIVATIONS,
     RESHAPES,
     Operation,

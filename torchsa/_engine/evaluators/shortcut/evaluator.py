@@ -15,7 +15,7 @@ from torchsa._engine.evaluators.shortcut import hidden_sums
 from torchsa._engine.evaluators.shortcut.first_layer import FirstLayer, can_skip
 from torchsa._engine.evaluators.shortcut.hidden_sums import HiddenBatch
 from torchsa._engine.evaluators.shortcut.last_layer import Factored, stopping_short
-from torchsa._engine.evaluators.shortcut.trace import Trace
+from torchsa._engine.trace import Trace
 
 TRIAL_ROWS = 16
 HIDDEN_CALL_VALUES = 2 * CPU_CALL_VALUES  # each call pays once for the layer's pairs of weights
@@ -53,7 +53,7 @@ class SkipFirstLayer:
         """Whether a few lazy rows give what plain ones do. It notes the layers' `widths` too."""
         model, plan, witness = self.calls.model, self.calls.plan, self.calls.witness
         values = witness.points(0, 1).values
-        rows = range(plan.layout.rows)[: min(TRIAL_ROWS, self.calls.sizer.rows)]
+        rows = range(plan.layout.rows)[: min(TRIAL_ROWS, self.calls.sizer.batch_size or TRIAL_ROWS)]
         x, first = plan.rows(values, rows), FirstLayer(plan.layout, values)
         try:
             with Trace(len(rows)) as trace:
@@ -91,7 +91,7 @@ class SkipFirstLayer:
     def _lazy_call(self, values: Tensor) -> Call:
         model, layout = self.calls.model, self.calls.plan.layout
         first = FirstLayer(layout, values)
-        takes_several_calls = len(values) * layout.rows > self.calls.sizer.rows
+        takes_several_calls = len(values) * layout.rows > self.calls.sizer.full_rows
         if takes_several_calls and self._is_chain:
             if chain := first.chain(model, range(layout.rows)):
                 return chain.outputs
@@ -139,11 +139,13 @@ class SkipLastLayer:
     def _hidden_batch(self, start: int, stop: int) -> HiddenBatch | None:
         calls, rows = self._calls, self._calls.plan.layout.rows
         call_rows = HIDDEN_CALL_VALUES // max(*self._inner.widths, self._width, TRIAL_ROWS)
-        call_rows = min(call_rows, calls.sizer.batch_size or call_rows)
-        blocks = min(power_of_two_within(call_rows // rows), stop - start)
+        call_rows = min(call_rows, calls.sizer.ceiling)
+        blocks = power_of_two_within(min(call_rows // rows, calls.sizer.blocks_of_points))
+        blocks = min(blocks, stop - start)
         outputs = calls.witness.outputs.count
         if blocks < 2 or not hidden_sums.pays(self._width, outputs, self._per_segment(blocks)):
             return None
+        calls.sizer.asking(blocks * rows)
         with suppress(torch.OutOfMemoryError):
             points = calls.witness.points(start, start + blocks)
             factored = self._factored(points.values, range(rows))

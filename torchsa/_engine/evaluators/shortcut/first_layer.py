@@ -16,7 +16,7 @@ from torch.nn import functional
 from torchsa._engine.evaluators.shortcut.chain import Chain, LazyChain
 from torchsa._engine.evaluators.shortcut.lazy import Call, LazyTensor, copied, replaced
 from torchsa._engine.evaluators.shortcut.mixed_linear import MixedLinear, plain_rows
-from torchsa._engine.evaluators.shortcut.operations import (
+from torchsa._engine.operations import (
     CLAMPS,
     RESHAPES,
     Operation,

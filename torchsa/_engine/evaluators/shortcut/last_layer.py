@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchsa._engine.evaluators.shortcut.lazy import Call, LazyTensor
-from torchsa._engine.evaluators.shortcut.operations import (
+from torchsa._engine.operations import (
     RESHAPES,
     Operation,
     is_in_place,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsa._devices import CPU_CALL_VALUES
-from torchsa._engine.evaluators.shortcut.operations import Operation, name_of
+from torchsa._engine.operations import Operation, name_of
 
 _METADATA = """
     shape dtype device ndim dim size len numel layout is_cuda is_cpu is_meta is_nested is_sparse
