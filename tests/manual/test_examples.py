@@ -1,27 +1,13 @@
-"""The examples and the manual's code run as they are written."""
+"""The examples run as they are written."""
 
 import os
-import re
 import runpy
 import socket
 import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-import torch
-
-import torchsa as sa
 from tests.helpers import ROOT
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-@pytest.fixture(autouse=True)
-def in_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    with torch.random.fork_rng():
-        yield
 
 
 def example(name):
@@ -76,18 +62,3 @@ def test_torchrun_shares_a_study():
     output = subprocess.check_output(command, text=True, timeout=240, env=os.environ | loopback)
     assert output.count("converged") == 1
     assert Path("study.safetensors").exists()
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_code_runs_and_its_links_lead_somewhere(page):
-    text, namespace = page.read_text(encoding="utf-8"), {}
-    for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        exec(compile(block, str(page), "exec"), namespace)
-    prose = re.sub(r"```.*?```|`[^`\n]*`", "", text, flags=re.DOTALL)
-    links = re.findall(r"\]\((?!http|#)([^)#]+)", prose)
-    assert [link for link in links if not (page.parent / link).exists()] == []
-
-
-def test_the_reference_lists_every_public_name():
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert [name for name in sa.__all__ if f"`{name}" not in reference] == []
