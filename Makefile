@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint docs pages benchmark
 
 demo: $(READY)
 	$(BIN)/python examples/neural_surrogate.py
@@ -14,6 +14,12 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(READY)
+	$(BIN)/mkdocs build --strict
+
+pages: $(READY)
+	$(BIN)/python -m tools.pages
 
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks.peers $(ARGS)
