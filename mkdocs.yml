@@ -32,6 +32,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [tools/api_defaults.py]
             filters: public  # the names in __all__
             heading_level: 2
             inherited_members: true
