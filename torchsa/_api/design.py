@@ -30,7 +30,15 @@ class Design:
     def samples(
         self, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
     ) -> Tensor:
-        """Every row of inputs, `[evaluations, k]`, in torch's default dtype unless one is given."""
+        """Every row of inputs, `[evaluations, k]`, in torch's default dtype unless one is given.
+
+        Examples:
+            >>> import torch
+            >>> import torchsa as sa
+            >>> design = sa.SobolDesign(sa.Problem.uniform(3), n=16, seed=0)
+            >>> design.samples(dtype=torch.float64).shape
+            torch.Size([80, 3])
+        """
         dtype, device = resolve_dtype(dtype), resolve_device(device)
         require_fits(
             f"The design's {self.evaluations:,} rows",
@@ -47,7 +55,15 @@ class Design:
     def analyze(
         self, y: Any, *, on_invalid: OnInvalid = "raise", output_names: Sequence[str] | None = None
     ) -> Result:
-        """The result from outputs `y`, `[evaluations, *output_shape]`, in the rows' order."""
+        """The result from outputs `y`, `[evaluations, *output_shape]`, in the rows' order.
+
+        Examples:
+            >>> import torchsa as sa
+            >>> design = sa.MorrisDesign(sa.Problem.uniform(2), seed=0)
+            >>> y = design.samples() ** 2  # two outputs
+            >>> design.analyze(y, output_names=["u", "v"]).mu_star.shape
+            torch.Size([2, 2])
+        """
         return result_of(
             self._report(StoredRuns(self._plan, y, on_invalid, output_names)).finished()
         )

@@ -21,6 +21,13 @@ class Problem:
             distribution is one of torchsa's, a (low, high) pair, or one from SciPy or torch.
         groups: A mapping from a group's name to the names of its factors. Indices are then
             per group, and an ungrouped factor is its own group.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> factors = {"rain": (0, 1), "wind": sa.Normal(10, 2), "soil": sa.Integer(1, 3)}
+        >>> problem = sa.Problem(factors, groups={"weather": ["rain", "wind"]})
+        >>> problem.names, problem.group_names
+        (('rain', 'wind', 'soil'), ('weather', 'soil'))
     """
 
     def __init__(
@@ -52,7 +59,13 @@ class Problem:
 
     @classmethod
     def uniform(cls, k: int, low: float = 0, high: float = 1) -> "Problem":
-        """Return `k` factors named x1, x2, ..., each uniform between `low` and `high`."""
+        """Return `k` factors named x1, x2, ..., each uniform between `low` and `high`.
+
+        Examples:
+            >>> import torchsa as sa
+            >>> sa.Problem.uniform(3, -1, 1).names
+            ('x1', 'x2', 'x3')
+        """
         k = whole_number("k", k, maximum=MAX_FACTORS)
         return cls(dict.fromkeys((f"x{i}" for i in range(1, k + 1)), Uniform(low, high)))
 
@@ -62,17 +75,40 @@ class Problem:
 
         `x` is an array, tensor or data frame of shape [rows, k]. `names` defaults to a frame's
         column names, else x1, x2, .... Strongly correlated columns give a warning.
+
+        Examples:
+            >>> import torchsa as sa
+            >>> problem = sa.Problem.from_data([[1, 7], [2, 7], [4, 7]], names=["a", "b"])
+            >>> problem == sa.Problem({"a": sa.Empirical([1, 2, 4]), "b": sa.Constant(7)})
+            True
         """
         return cls(column_distributions(x, names))
 
     @classmethod
     def from_salib(cls, problem_dict: Mapping[str, Any]) -> "Problem":
-        """Return the problem that a SALib problem dictionary describes."""
+        """Return the problem that a SALib problem dictionary describes.
+
+        Examples:
+            >>> import torchsa as sa
+            >>> spec = {"num_vars": 2, "names": ["a", "b"], "bounds": [[0, 1], [2, 3]]}
+            >>> sa.Problem.from_salib(spec) == sa.Problem({"a": (0, 1), "b": (2, 3)})
+            True
+        """
         return cls(problem_from_salib(problem_dict))
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Problem":
-        """Return the problem that the file at `path` describes."""
+        """Return the problem that the file at `path` describes.
+
+        docs/files.md describes the formats: TOML, a table, or SALib's parameter file.
+
+        Examples:
+            >>> import torchsa as sa
+            >>> with open("problem.toml", "w") as file:
+            ...     print("factors = {rain = [0, 1], wind = [5, 15]}", file=file)
+            >>> sa.Problem.from_file("problem.toml").names
+            ('rain', 'wind')
+        """
         return cls(read_problem(path))
 
     def fix(self, values: Mapping[str, float]) -> "Problem":
@@ -80,6 +116,11 @@ class Problem:
 
         The columns stay as they are, so the same model runs on it. All constant factors
         leave their groups for one named "fixed", which costs as many runs as one factor.
+
+        Examples:
+            >>> import torchsa as sa
+            >>> sa.Problem.uniform(3).fix({"x2": 0.5, "x3": 0.5}).group_names
+            ('x1', 'fixed')
         """
         return Problem(self._factors.fix(values))
 

@@ -50,6 +50,13 @@ class Result:
         shortcut: Whether a network's first layer was skipped.
         converged: Whether `tol` was met, or None without it.
         notes: The warnings that go with the numbers.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2])
+        >>> result = sa.sobol(f, f.problem, seed=0)
+        >>> result.names, result.evaluations, result.first_order.numpy().round(2)
+        (('x1', 'x2'), 16384, array([0.2, 0.8]))
     """
 
     mean: Tensor
@@ -99,30 +106,77 @@ class Result:
         return tuple(map(result_of, self._findings.history))
 
     def std_error(self, name: str) -> Tensor:
-        """The standard error of the named quantity."""
+        """The standard error of the named quantity.
+
+        Examples:
+            >>> import torchsa as sa
+            >>> f = sa.functions.linear([1, 2])
+            >>> result = sa.sobol(f, f.problem, seed=0)
+            >>> (result.std_error("total_order") < 0.01).tolist()
+            [True, True]
+        """
         return self._findings.std_error(name)
 
     def probable_error(self, name: str) -> Tensor:
-        """The error that is exceeded half of the time: 0.6745 standard errors."""
+        """The error that is exceeded half of the time: 0.6745 standard errors.
+
+        Examples:
+            >>> import torchsa as sa
+            >>> f = sa.functions.linear([1, 2])
+            >>> result = sa.sobol(f, f.problem, seed=0)
+            >>> round((result.probable_error("variance") / result.std_error("variance")).item(), 4)
+            0.6745
+        """
         return critical_value(0.5, math.inf) * self.std_error(name)
 
     def interval(self, name: str, confidence: float = 0.95) -> tuple[Tensor, Tensor]:
         """The low and high ends of the named quantity's confidence interval.
 
         It is symmetric, but for means of squares such as total indices, which reach further up.
+
+        Examples:
+            >>> import torchsa as sa
+            >>> f = sa.functions.linear([1, 2])
+            >>> result = sa.sobol(f, f.problem, seed=0)
+            >>> low, high = result.interval("total_order", confidence=0.99)
+            >>> ((low < f.total_order) & (f.total_order < high)).tolist()
+            [True, True]
         """
         return self._findings.interval(name, confidence)
 
     def ranking(
         self, by: str | None = None, confidence: float = 0.95, *, output: Output = None
     ) -> Ranking:
-        """The factors from most to least important, with the places the intervals leave open."""
+        """The factors from most to least important, with the places the intervals leave open.
+
+        Args:
+            by: The quantity to rank by. None takes `first_order`, or the method's main measure.
+            confidence: The level of the intervals.
+            output: Which of several outputs, by name or index. None takes their aggregate.
+
+        Examples:
+            >>> import torchsa as sa
+            >>> f = sa.functions.ishigami()
+            >>> result = sa.sobol(f, f.problem, seed=0)
+            >>> result.ranking().names, result.ranking("total_order").names
+            (('x2', 'x1', 'x3'), ('x1', 'x2', 'x3'))
+        """
         return rank_factors(self._findings, by, confidence, output)
 
     def effective_dimension(
         self, share: float = 0.99, *, output: Output = None
     ) -> EffectiveDimension:
-        """How many factors, and what order of interaction, account for `share` of the variance."""
+        """How many factors, and what order of interaction, account for `share` of the variance.
+
+        Examples:
+            >>> import torchsa as sa
+            >>> f = sa.functions.g()
+            >>> sa.sobol(f, f.problem, seed=0).effective_dimension(share=0.9).truncation
+            (2, 2)
+
+        References:
+            Saltelli et al. (2010), section 6.1; see docs/bibliography.md.
+        """
         return effective_dimension(self._findings, share, output)
 
     def to_pandas(self, name: str | None = None, confidence: float = 0.95) -> "pandas.DataFrame":
@@ -131,11 +185,26 @@ class Result:
         Args:
             name: A quantity to give in long form. None gives a row for each factor and output.
             confidence: The level of the intervals.
+
+        Examples:
+            >>> import torchsa as sa
+            >>> f = sa.functions.linear([1, 2])
+            >>> result = sa.sobol(f, f.problem, seed=0)
+            >>> result.to_pandas()["total_order"].round(2).to_dict()
+            {'x1': 0.2, 'x2': 0.8}
         """
         return to_frame(self._findings, name, confidence)
 
     def to_xarray(self, confidence: float = 0.95) -> "xarray.Dataset":
-        """A dataset of every quantity, with the `_low` and `_high` ends of its interval."""
+        """A dataset of every quantity, with the `_low` and `_high` ends of its interval.
+
+        Examples:
+            >>> import torchsa as sa
+            >>> f = sa.functions.linear([1, 2])
+            >>> result = sa.sobol(f, f.problem, seed=0)
+            >>> round(result.to_xarray()["total_order"].sel(factor="x2").item(), 2)
+            0.8
+        """
         return to_dataset(self._findings, confidence)
 
     def plot(
@@ -164,12 +233,27 @@ class Result:
             times: For "time", the position of each output.
             shape: For "map", the image's rows and columns.
             confidence: The level of the intervals.
+
+        Examples:
+            >>> import torchsa as sa
+            >>> f = sa.functions.linear([1, 2])
+            >>> result = sa.sobol(f, f.problem, seed=0)
+            >>> result.plot(quantity="total_order").figure.savefig("indices.png")
         """
         choices = {"quantity": quantity, "output": output, "factor": factor, "top": top}
         return plot(self._findings, kind, ax, confidence, times=times, shape=shape, **choices)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result to a JSON file, atomically, for `torchsa.load` to read."""
+        """Write the result to a JSON file, atomically, for `torchsa.load` to read.
+
+        Examples:
+            >>> import torchsa as sa
+            >>> f = sa.functions.linear([1, 2])
+            >>> result = sa.sobol(f, f.problem, seed=0)
+            >>> result.save("result.json")
+            >>> sa.load("result.json").total_order.equal(result.total_order)
+            True
+        """
         write_result(self._findings, path)
 
     def _repr_html_(self) -> str:

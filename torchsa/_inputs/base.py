@@ -32,6 +32,12 @@ class Distribution:
     """The distribution of one factor: the base class of `Uniform`, `Normal` and the rest.
 
     Distributions are immutable, and equal when their families and parameters are.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> problem = sa.Problem({"a": (0, 1), "b": sa.Normal(0, 1)})
+        >>> [isinstance(each, sa.Distribution) for each in problem.distributions]
+        [True, True]
     """
 
     @property

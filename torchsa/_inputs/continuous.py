@@ -20,7 +20,14 @@ def shared_table(standard: Distribution) -> Table:
 
 @dataclass(frozen=True, eq=False)
 class Uniform(Distribution):
-    """Every value between `low` and `high` is equally likely."""
+    """Every value between `low` and `high` is equally likely.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> problem = sa.Problem({"length": sa.Uniform(2, 3)})
+        >>> round(sa.output_distribution(lambda x: x[:, 0], problem, seed=0).mean.item(), 2)
+        2.5
+    """
 
     low: float
     high: float
@@ -41,7 +48,15 @@ class Uniform(Distribution):
 
 @dataclass(frozen=True, eq=False)
 class Normal(Distribution):
-    """The normal distribution with this `mean` and standard deviation `std`."""
+    """The normal distribution with this `mean` and standard deviation `std`.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> problem = sa.Problem({"load": sa.Normal(10, 2)})
+        >>> spread = sa.output_distribution(lambda x: x[:, 0], problem, levels=[0.16, 0.84], seed=0)
+        >>> spread.quantiles.numpy().round(1)
+        array([ 8., 12.])
+    """
 
     mean: float
     std: float
@@ -62,7 +77,14 @@ class Normal(Distribution):
 
 @dataclass(frozen=True, eq=False)
 class TruncatedNormal(Distribution):
-    """`Normal(mean, std)` kept between `low` and `high`, either of which may be infinite."""
+    """`Normal(mean, std)` kept between `low` and `high`, either of which may be infinite.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> problem = sa.Problem({"depth": sa.TruncatedNormal(0, 1, low=0, high=float("inf"))})
+        >>> round(sa.output_distribution(lambda x: x[:, 0], problem, seed=0).mean.item(), 2)
+        0.8
+    """
 
     mean: float
     std: float
@@ -121,7 +143,15 @@ def _truncated_normal(u: Tensor, below: Tensor, inside: Tensor, above: Tensor) -
 
 @dataclass(frozen=True, eq=False)
 class LogNormal(Distribution):
-    """A positive x for which ln x is `Normal(mu, sigma)`."""
+    """A positive x for which ln x is `Normal(mu, sigma)`.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> problem = sa.Problem({"rate": sa.LogNormal(mu=0, sigma=1)})
+        >>> spread = sa.output_distribution(lambda x: x[:, 0], problem, levels=[0.5, 0.84], seed=0)
+        >>> spread.quantiles.numpy().round(1)
+        array([1. , 2.7])
+    """
 
     mu: float
     sigma: float
@@ -147,7 +177,15 @@ def _log_normal(u: Tensor, mu: Tensor, sigma: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class LogUniform(Distribution):
-    """An x between the positive bounds `low` and `high` for which ln x is uniform."""
+    """An x between the positive bounds `low` and `high` for which ln x is uniform.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> problem = sa.Problem({"rate": sa.LogUniform(0.1, 10)})
+        >>> spread = sa.output_distribution(lambda x: x[:, 0], problem, levels=[0.25, 0.5], seed=0)
+        >>> spread.quantiles.numpy().round(1)
+        array([0.3, 1. ])
+    """
 
     low: float
     high: float
@@ -174,7 +212,14 @@ def _log_uniform(u: Tensor, start: Tensor, span: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Triangular(Distribution):
-    """A density that rises from `low` to its peak at the value `mode`, and falls to `high`."""
+    """A density that rises from `low` to its peak at the value `mode`, and falls to `high`.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> problem = sa.Problem({"cost": sa.Triangular(low=1, mode=2, high=6)})
+        >>> round(sa.output_distribution(lambda x: x[:, 0], problem, seed=0).mean.item(), 2)
+        3.0
+    """
 
     low: float
     mode: float
@@ -204,7 +249,14 @@ def _triangular(u: Tensor, peak: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Beta(Distribution):
-    """The beta distribution with shapes `alpha` and `beta`, stretched from `low` to `high`."""
+    """The beta distribution with shapes `alpha` and `beta`, stretched from `low` to `high`.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> problem = sa.Problem({"share": sa.Beta(2, 6)})
+        >>> round(sa.output_distribution(lambda x: x[:, 0], problem, seed=0).mean.item(), 2)
+        0.25
+    """
 
     alpha: float
     beta: float
@@ -235,7 +287,14 @@ class Beta(Distribution):
 
 @dataclass(frozen=True, eq=False)
 class Gamma(Distribution):
-    """The gamma distribution with this `shape` and `scale` (one over the rate)."""
+    """The gamma distribution with this `shape` and `scale` (one over the rate).
+
+    Examples:
+        >>> import torchsa as sa
+        >>> problem = sa.Problem({"wait": sa.Gamma(shape=3, scale=0.5)})
+        >>> round(sa.output_distribution(lambda x: x[:, 0], problem, seed=0).mean.item(), 2)
+        1.5
+    """
 
     shape: float
     scale: float = 1.0
@@ -261,7 +320,14 @@ class Gamma(Distribution):
 
 @dataclass(frozen=True, eq=False)
 class Weibull(Distribution):
-    """The Weibull distribution with this `shape` and `scale`, starting at `location`."""
+    """The Weibull distribution with this `shape` and `scale`, starting at `location`.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> problem = sa.Problem({"life": sa.Weibull(shape=2, scale=1)})
+        >>> round(sa.output_distribution(lambda x: x[:, 0], problem, seed=0).mean.item(), 2)
+        0.89
+    """
 
     shape: float
     scale: float = 1.0

@@ -19,7 +19,14 @@ MAX_RECORDED_VALUES = 100_000  # a record holds only a digest of more
 
 @dataclass(frozen=True, eq=False)
 class Constant(Distribution):
-    """A factor that always has this `value`. Its indices are exactly 0."""
+    """A factor that always has this `value`. Its indices are exactly 0.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> problem = sa.Problem({"mass": (1, 2), "gravity": sa.Constant(9.81)})
+        >>> sa.sobol(lambda x: x.prod(1), problem, seed=0).total_order.tolist()
+        [1.0, 0.0]
+    """
 
     value: float
     _discrete = True
@@ -40,7 +47,14 @@ class Constant(Distribution):
 
 @dataclass(frozen=True, eq=False)
 class Integer(Distribution):
-    """The whole numbers from `low` to `high`, both included, each equally likely."""
+    """The whole numbers from `low` to `high`, both included, each equally likely.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> problem = sa.Problem({"lanes": sa.Integer(1, 3)})
+        >>> sa.SobolDesign(problem, n=64, seed=0).samples().unique().tolist()
+        [1.0, 2.0, 3.0]
+    """
 
     low: int
     high: int
@@ -101,7 +115,14 @@ class Stepped(Distribution):
 
 @dataclass(frozen=True, eq=False, init=False)
 class Categorical(Stepped):
-    """One of the distinct numbers `values`, with these `probabilities` (equal by default)."""
+    """One of the distinct numbers `values`, with these `probabilities` (equal by default).
+
+    Examples:
+        >>> import torchsa as sa
+        >>> problem = sa.Problem({"dose": sa.Categorical([0, 10], probabilities=[0.75, 0.25])})
+        >>> round(sa.output_distribution(lambda x: x[:, 0], problem, seed=0).mean.item(), 2)
+        2.5
+    """
 
     values: tuple[float, ...]
     probabilities: tuple[float, ...]
@@ -134,7 +155,14 @@ class Categorical(Stepped):
 
 @dataclass(frozen=True, eq=False, init=False)
 class Empirical(Stepped):
-    """The data's own `values`, each equally likely. They are kept as a sorted copy."""
+    """The data's own `values`, each equally likely. They are kept as a sorted copy.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> problem = sa.Problem({"rain": sa.Empirical([2.5, 0.5, 0.5, 4])})
+        >>> sa.SobolDesign(problem, n=64, seed=0).samples().unique().tolist()
+        [0.5, 2.5, 4.0]
+    """
 
     values: np.ndarray
 

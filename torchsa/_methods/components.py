@@ -56,6 +56,8 @@ def anova_components(
 ) -> Result:
     """How the mean output depends on single factors and pairs, from n runs per grid point.
 
+    A main effect is fᵢ = E(Y | Xᵢ) − E(Y), and a pair's effect E(Y | Xᵢ, Xⱼ) − fᵢ − fⱼ − E(Y).
+
     Args:
         model: A callable from `[rows, k]` to `[rows, *output_shape]`.
         problem: The factors. Their groups play no part.
@@ -73,6 +75,16 @@ def anova_components(
     Returns:
         A result with `grid` `[factors, points]`, `main_effect` `[factors, points, *output_shape]`
         and, for pairs, `pair_effect` `[pairs, points, points, *output_shape]`.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2])
+        >>> parts = sa.anova_components(f, f.problem, factors=["x2"], points=2, seed=0)
+        >>> parts.grid.numpy().round(2), parts.main_effect.numpy().round(2)
+        (array([[0.25, 0.75]]), array([[-0.5,  0.5]]))
+
+    References:
+        Sobol' (1993) and Saltelli et al. (2008); see docs/bibliography.md.
     """
 
     def analysis(seed: int, replicates: int | None) -> Analysis:

@@ -62,6 +62,9 @@ def dgsm(
 ) -> Result:
     """Bound every total index from above, with the model's derivatives at n points.
 
+    With νᵢ = E((∂f/∂xᵢ)²), the total index is at most Cᵢ·νᵢ / V. V is the output's variance, and
+    Cᵢ the Poincaré constant of the factor's distribution.
+
     Args:
         model: A callable from `[rows, k]` to `[rows, *output_shape]`, continuous in its inputs.
         problem: The factors and their groups.
@@ -75,6 +78,19 @@ def dgsm(
     Returns:
         A result with `nu`, the mean squared derivative, and `upper_bound`. For a group both are
         sums over its factors. Both are NaN, with a warning, for a discrete factor.
+
+    Examples:
+        For a linear model of normal factors, the bound is the index itself.
+
+        >>> import torchsa as sa
+        >>> problem = sa.Problem({"a": sa.Normal(0, 1), "b": sa.Normal(0, 1)})
+        >>> result = sa.dgsm(lambda x: x[:, 0] + 2 * x[:, 1], problem, seed=0)
+        >>> result.nu.numpy().round(2), result.upper_bound.numpy().round(2)
+        (array([1., 4.]), array([0.2, 0.8]))
+
+    References:
+        Sobol' and Kucherenko (2009), Lamboni et al. (2013) and Roustant et al. (2017); see
+        docs/bibliography.md.
     """
 
     def analysis(seed: int, replicates: int | None) -> Analysis:

@@ -69,6 +69,13 @@ def output_distribution(
     Returns:
         A result with `mean`, `variance`, `skewness`, excess `kurtosis`, `quantiles` and
         `exceedance`, all with intervals, and a histogram as `density` and `bin_edges`.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> problem = sa.Problem.uniform(2)
+        >>> result = sa.output_distribution(lambda x: x.sum(1), problem, thresholds=[1.2], seed=0)
+        >>> round(result.mean.item(), 2), result.exceedance.numpy().round(2)
+        (1.0, array([0.32]))
     """
     plan = sample_plan(OUTPUT_DISTRIBUTION, factors_of(problem), n, options.get("seed"), replicates)
     levels = [number_between("Each level", level, 0, 1) for level in _numbers("levels", levels)]

@@ -77,6 +77,16 @@ def factor_mapping(
         Sobol' points are more even than random ones), the region's `probability`, each factor's
         `inside_median` and `outside_median`, and the distribution functions `inside` and
         `outside` over `grid`. `mean` and `variance` are those of the region's indicator.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> problem = sa.Problem.uniform(2)
+        >>> result = sa.factor_mapping(lambda x: x[:, 0], problem, region=lambda y: y > 0.8, seed=0)
+        >>> round(result.probability.item(), 2), result.inside_median.numpy().round(1)
+        (0.2, array([0.9, 0.5]))
+
+    References:
+        Saltelli et al. (2008), who call it Monte Carlo filtering; see docs/bibliography.md.
     """
     if not callable(region):
         raise ValueError(f"region must be a function such as lambda y: y > 0, not {region!r}.")

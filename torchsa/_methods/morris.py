@@ -84,6 +84,16 @@ def morris(
     Returns:
         A result with the effects' mean `mu`, mean size `mu_star` and standard deviation `sigma`.
         A step of several factors has no sign, so `mu` and `sigma` are NaN for such a group.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> result = sa.morris(lambda x: x[:, 0] - 3 * x[:, 1], sa.Problem.uniform(2), n=10, seed=0)
+        >>> result.mu.numpy().round(2), result.mu_star.numpy().round(2)
+        (array([ 1., -3.]), array([1., 3.]))
+
+    References:
+        Morris (1991), Campolongo et al. (2007) and Campolongo et al. (2011); see
+        docs/bibliography.md.
     """
     return study_result(
         model, lambda seed, _: _analysis(factors_of(problem), n, seed, scheme, levels), options
@@ -95,6 +105,13 @@ class MorrisDesign(Design):
 
     Get them with `samples`, run the model anywhere, and pass its outputs to `analyze`. Each block
     of rows is a starting point and then one step for each group, in the groups' order.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2])
+        >>> design = sa.MorrisDesign(f.problem, n=10, seed=0)
+        >>> design.analyze(f(design.samples())).mu_star.numpy().round(2)
+        array([1., 2.])
     """
 
     def __init__(

@@ -64,6 +64,13 @@ def load(path: FilePath) -> Result:
     Raises:
         ValueError: If the file is damaged, of another kind, too large or of a newer format.
         OSError: If the file cannot be opened.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2])
+        >>> sa.sobol(f, f.problem, seed=0).save("result.json")
+        >>> sa.load("result.json").total_order.numpy().round(2)
+        array([0.2, 0.8])
     """
     return result_of(read_result(path, _measures_of))
 

@@ -18,6 +18,13 @@ class EffectiveDimension:
 
     `truncation` is the fewest factors, and `superposition` the lowest order of interaction.
     `mean` is the sum of the total indices, or None for a result without them.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2, 0.1])
+        >>> dimension = sa.sobol(f, f.problem, seed=0).effective_dimension(share=0.9)
+        >>> dimension.truncation, dimension.superposition, round(dimension.mean, 2)
+        ((2, 2), (1, 1), 1.0)
     """
 
     share: float

@@ -19,6 +19,13 @@ class Ranking:
     """`names` from most to least important, each with its value and its best and worst place.
 
     Places count from 1. Every interval in a tier lies wholly above every interval in the next.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 1, 2])
+        >>> ranking = sa.sobol(f, f.problem, seed=0).ranking()
+        >>> ranking.names[0], ranking.best, ranking.worst
+        ('x3', (1, 2, 2), (1, 3, 3))
     """
 
     by: str

@@ -18,7 +18,23 @@ from torchsa.functions._function import Function
 
 
 def ishigami(a: float = 7, b: float = 0.1) -> Function:
-    """Return sin x1 + `a` sin² x2 + `b` x3⁴ sin x1, on [-π, π]³ (Ishigami and Homma)."""
+    """Return sin x1 + `a` sin² x2 + `b` x3⁴ sin x1, on [-π, π]³ (Ishigami and Homma).
+
+    Args:
+        a: The weight of x2's term.
+        b: The weight of the interaction of x1 and x3.
+
+    Returns:
+        The model, with its problem and its exact indices.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> sa.functions.ishigami().first_order.numpy().round(4)
+        array([0.3139, 0.4424, 0.    ])
+
+    References:
+        Ishigami and Homma (1990); see docs/bibliography.md.
+    """
     a, b = _numbers("a", a, 1).item(), _numbers("b", b, 1).item()
     mains = np.array([(1 + b * math.pi**4 / 5) ** 2 / 2, a**2 / 8, 0])
     exact = partial(of_terms, a / 2, mains, {(0, 2): b**2 * math.pi**8 * (1 / 18 - 1 / 50)})
@@ -34,6 +50,14 @@ def g(a: Any = (0, 1, 4.5, 9, 99, 99, 99, 99)) -> Function:
     """Return Sobol's G, the product of (|4 x_i - 2| + a_i) / (1 + a_i), on the unit cube.
 
     `a` has one number, 0 or more, for each factor: the larger, the less the factor matters.
+
+    Returns:
+        The model, with its problem and its exact indices.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> sa.functions.g([0, 1, 9]).total_order.numpy().round(3)
+        array([0.806, 0.248, 0.011])
     """
     a = _numbers("a", a, least=0)
     exact = partial(of_product, np.ones(len(a)), 1 / 3 / (1 + a) ** 2, range(len(a)))
@@ -50,6 +74,14 @@ def g_star(a: Any, alpha: Any = 1, delta: Any = 0) -> Function:
 
     Its terms are ((1 + alpha_i) |2 frac(x_i + delta_i) - 1|^alpha_i + a_i) / (1 + a_i). `a` is as
     in `g`. The curvature `alpha` (above 0) and the shift `delta` are one number or one a factor.
+
+    Returns:
+        The model, with its problem and its exact indices.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> sa.functions.g_star([0, 9], alpha=2, delta=0.3).total_order.numpy().round(3)
+        array([0.99 , 0.018])
     """
     a = _numbers("a", a, least=0)
     alpha, delta = _numbers("alpha", alpha, len(a)), _numbers("delta", delta, len(a))
@@ -66,7 +98,19 @@ def _g_star(x: Tensor, delta: Tensor, alpha: Tensor, height: Tensor, floor: Tens
 
 
 def k(k: int = 10) -> Function:
-    """Return K of Saltelli et al. (2010), the sum of (-1)^i x_1···x_i, on the unit `k`-cube."""
+    """Return K of Saltelli et al. (2010), the sum of (-1)^i x_1···x_i, on the unit `k`-cube.
+
+    Args:
+        k: The number of factors.
+
+    Returns:
+        The model, with its problem and its exact indices.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> sa.functions.k(3).total_order.numpy().round(3)
+        array([0.807, 0.147, 0.147])
+    """
     k = whole_number("k", k, maximum=MAX_FACTORS)
     signs = (-1.0) ** np.arange(1, k + 1)
     return Function("k", Problem.uniform(k), _k, [signs], partial(of_alternating_products, k))
@@ -77,7 +121,16 @@ def _k(x: Tensor, signs: Tensor) -> Tensor:
 
 
 def b() -> Function:
-    """Return B of Saltelli et al. (2010), the sum of x_i w_i over five pairs of normal factors."""
+    """Return B of Saltelli et al. (2010), the sum of x_i w_i over five pairs of normal factors.
+
+    Returns:
+        The model, with its problem and its exact indices.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> sa.functions.b().total_order[:5].numpy().round(3)
+        array([0.094, 0.392, 0.304, 0.099, 0.111])
+    """
     stds = [1, 1.1, 0.9, 1.2, 0.8, 0.7, 1.3, 1.4, 0.6, 0.95]
     names = [f"{letter}{i}" for letter in "xw" for i in range(1, 6)]
     problem = Problem({name: Normal(0, std) for name, std in zip(names, stds, strict=True)})
@@ -90,7 +143,20 @@ def _b(x: Tensor) -> Tensor:
 
 
 def linear(weights: Any, problem: Problem | None = None) -> Function:
-    """Return the sum of `weights`[i] x_i, on `problem` or else on the unit cube."""
+    """Return the sum of `weights`[i] x_i, on `problem` or else on the unit cube.
+
+    Args:
+        weights: One number for each factor.
+        problem: Any factors whose variances are known. With groups, the indices are per group.
+
+    Returns:
+        The model, with its problem and its exact indices.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> sa.functions.linear([1, 2]).first_order.numpy().round(3)
+        array([0.2, 0.8])
+    """
     weights = _numbers("weights", weights)
     problem = Problem.uniform(len(weights)) if problem is None else problem
     means, variances = _moments(problem)
@@ -108,7 +174,19 @@ def _linear(x: Tensor, weights: Tensor) -> Tensor:
 
 
 def product(problem: Problem | None = None) -> Function:
-    """Return the product of all the factors of `problem`, or else x1 x2 on the unit square."""
+    """Return the product of all the factors of `problem`, or else x1 x2 on the unit square.
+
+    Args:
+        problem: Any factors whose variances are known. With groups, the indices are per group.
+
+    Returns:
+        The model, with its problem and its exact indices.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> sa.functions.product().first_order.numpy().round(3)
+        array([0.429, 0.429])
+    """
     problem = Problem.uniform(2) if problem is None else problem
     means, variances = _moments(problem)
     if not variances.any() or not (means**2 + variances).all():

@@ -26,6 +26,13 @@ class Function:
     """A test function: a model from [rows, k] to [rows], with the answers to compare against.
 
     The functions of `torchsa.functions` make these. The answers are float64 tensors on the CPU.
+
+    Examples:
+        >>> import torch
+        >>> import torchsa as sa
+        >>> f = sa.functions.product()
+        >>> f(torch.tensor([[0.5, 0.5]])), f.total_order.numpy().round(3)
+        (tensor([0.2500]), array([0.571, 0.571]))
     """
 
     def __init__(

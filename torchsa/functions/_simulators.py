@@ -19,6 +19,14 @@ def infection(alpha: float = 2, beta: float = 7) -> Function:
     """Return an infection's early growth rate, 1000 gamma k - r - delta (Saltelli et al. 2008).
 
     The contact coefficient k is Beta(`alpha`, `beta`); the other factors are uniform on (0, 1).
+
+    Returns:
+        The model, with its problem and its exact indices.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> sa.functions.infection().first_order.numpy().round(3)
+        array([0.417, 0.437, 0.   , 0.   ])
     """
     contact = Beta(alpha, beta)
     problem = Problem({"gamma": (0, 1), "k": contact, "r": (0, 1), "delta": (0, 1)})
@@ -39,6 +47,14 @@ def borehole() -> Function:
 
     Its eight factors are independent and uniform. The indices have no closed form: they are
     computed on first use by Gauss quadrature, to about 1e-9.
+
+    Returns:
+        The model, with its problem and its exact indices.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> sa.functions.borehole().total_order.numpy().round(2)
+        array([0.87, 0.  , 0.  , 0.05, 0.  , 0.05, 0.05, 0.01])
     """
     problem = Problem(
         {

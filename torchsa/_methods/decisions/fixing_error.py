@@ -44,6 +44,9 @@ def fixing_error(
 ) -> Result:
     """How much the output changes when some factors are held at `values`, from 2n model runs.
 
+    The error is E((Y − Y with the factors fixed)²) / V, where V is the output's variance. It is
+    never below the set's total index, and is twice that index on average over the values.
+
     Args:
         model: A callable from `[rows, k]` to `[rows, *output_shape]`.
         problem: The factors, none of them fixed yet.
@@ -55,6 +58,15 @@ def fixing_error(
 
     Returns:
         A result whose `error` is the mean squared change as a share of the output's variance.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2])
+        >>> round(sa.fixing_error(f, f.problem, {"x1": 0.5}, seed=0).error.item(), 2)
+        0.2
+
+    References:
+        Sobol' et al. (2007); see docs/bibliography.md.
     """
 
     def analysis(seed: int, replicates: int | None) -> Analysis:

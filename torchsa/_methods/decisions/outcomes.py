@@ -16,6 +16,13 @@ class FactorFixing:
 
     `total_order` is the set's own total index, and `error` is measured at `values`. Intervals
     are at 95%.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2, 0.1])
+        >>> fixing = sa.factor_fixing(f, f.problem, budget=0.01, seed=0)
+        >>> fixing.names, round(fixing.expected_error.item(), 3), round(fixing.error.item(), 3)
+        (('x3',), 0.004, 0.002)
     """
 
     names: tuple[str, ...]
@@ -36,7 +43,17 @@ class FactorFixing:
         return 2 * self.total_order
 
     def error_bound(self, probability: float) -> Tensor:
-        """What the error at values drawn at random stays under with at least this probability."""
+        """What the error at values drawn at random stays under with at least this probability.
+
+        That is 1 + 1 / (1 − probability) times the set's total index (Sobol' et al. 2007).
+
+        Examples:
+            >>> import torchsa as sa
+            >>> f = sa.functions.linear([1, 2, 0.1])
+            >>> fixing = sa.factor_fixing(f, f.problem, budget=0.01, seed=0)
+            >>> round(fixing.error_bound(0.9).item(), 3)
+            0.022
+        """
         return (1 + 1 / (1 - number_between("probability", probability, 0, 1))) * self.total_order
 
     def __repr__(self) -> str:
@@ -58,6 +75,13 @@ class VarianceCutting:
     """The groups to fix, and the share of the variance expected to be `remaining` afterwards.
 
     `interval` is the 95% interval of that share.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2])
+        >>> cutting = sa.variance_cutting(f, f.problem, target=0.3, seed=0)
+        >>> cutting.names, round(cutting.closed_index.item(), 2)
+        (('x2',), 0.8)
     """
 
     names: tuple[str, ...]

@@ -48,6 +48,16 @@ def factor_fixing(
         The set's `names` (none if no set qualifies), its `total_order` with its `interval`,
         `expected_error`, `error_bound(probability)`, the `values` with the `error` measured at
         them, and the reduced `problem`.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2, 0.1])
+        >>> fixing = sa.factor_fixing(f, f.problem, budget=0.01, seed=0)
+        >>> fixing.values, fixing.problem.group_names
+        ({'x3': 0.5}, ('x1', 'x2', 'fixed'))
+
+    References:
+        Sobol' et al. (2007); see docs/bibliography.md.
     """
     budget, given = number_between("budget", budget, 0, 1), {}
     if values is not None:
@@ -100,6 +110,8 @@ def variance_cutting(
 ) -> VarianceCutting:
     """A smallest set of groups found whose fixing brings the expected variance under a target.
 
+    The share expected to remain is E(Var(Y | the set)) / V, the total index of all other groups.
+
     Args:
         model: A callable from `[rows, k]` to `[rows, *output_shape]`.
         problem: The factors. A group is fixed whole or not at all.
@@ -111,6 +123,16 @@ def variance_cutting(
 
     Returns:
         The set's `names`, its `closed_index`, and the share `remaining` with its `interval`.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2, 3])
+        >>> cutting = sa.variance_cutting(f, f.problem, target=0.1, seed=0)
+        >>> cutting.names, round(cutting.remaining.item(), 2)
+        (('x2', 'x3'), 0.07)
+
+    References:
+        Saltelli et al. (2008); see docs/bibliography.md.
     """
     target = number_between("target", target, 0, 1)
     search = Search(model, problem, n, replicates, target, options)

@@ -39,6 +39,9 @@ def efast(
 ) -> Result:
     """First-order and total indices by extended FAST, in `replicates * k * n` runs.
 
+    Each factor in turn oscillates fast, and the others slowly. Its first-order index is the share
+    of the spectrum at its harmonics, and its total index all that is not at the low frequencies.
+
     Args:
         model: A callable from `[rows, k]` to `[rows, *output_shape]`.
         problem: The factors, without groups. Constant ones do not count in k.
@@ -49,6 +52,16 @@ def efast(
 
     Returns:
         A result with `first_order` and `total_order`.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.product()
+        >>> result = sa.efast(f, f.problem, seed=0)
+        >>> result.first_order.numpy().round(2), result.total_order.numpy().round(2)
+        (array([0.43, 0.43]), array([0.57, 0.57]))
+
+    References:
+        Saltelli et al. (1999); see docs/bibliography.md.
     """
     curves = EFASTCurves(factors_of(problem), n, options.get("seed"), harmonics, replicates)
     return run_curves(model, curves, options)
@@ -59,6 +72,13 @@ class EFASTDesign(CurveDesign):
 
     Get them with `samples`, run the model anywhere, and pass its outputs to `analyze`. On a
     factor's curve it oscillates fast, and the others slowly.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.product()
+        >>> design = sa.EFASTDesign(f.problem, seed=0)
+        >>> design.analyze(f(design.samples())).total_order.numpy().round(2)
+        array([0.57, 0.57])
     """
 
     def __init__(

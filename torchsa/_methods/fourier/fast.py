@@ -36,6 +36,9 @@ def fast(
 ) -> Result:
     """First-order indices by classic FAST, in `replicates * n` runs.
 
+    Each factor oscillates at its own frequency. Its index is the share of the output's spectrum
+    at the first multiples of that frequency.
+
     Args:
         model: A callable from `[rows, k]` to `[rows, *output_shape]`.
         problem: The factors, without groups.
@@ -47,6 +50,15 @@ def fast(
 
     Returns:
         A result with `first_order`.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2])
+        >>> sa.fast(f, f.problem, seed=0).first_order.numpy().round(2)
+        array([0.2, 0.8])
+
+    References:
+        Cukier et al. (1973); see docs/bibliography.md.
     """
     curves = FASTCurves(factors_of(problem), n, options.get("seed"), harmonics, replicates)
     return run_curves(model, curves, options)
@@ -56,6 +68,13 @@ class FASTDesign(CurveDesign):
     """The rows that `fast` runs with the same arguments: n for each replicate in turn.
 
     Get them with `samples`, run the model anywhere, and pass its outputs to `analyze`.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2])
+        >>> design = sa.FASTDesign(f.problem, seed=0)
+        >>> design.analyze(f(design.samples())).first_order.numpy().round(2)
+        array([0.2, 0.8])
     """
 
     def __init__(

@@ -38,6 +38,9 @@ def rbd(
 ) -> Result:
     """First-order indices by random balance designs, in `replicates * n` runs for any k.
 
+    All factors follow one periodic curve, each in its own random order. With the runs put back
+    in a factor's order, its index is the share of the output's spectrum in the first harmonics.
+
     Args:
         model: A callable from `[rows, k]` to `[rows, *output_shape]`.
         problem: The factors, without groups.
@@ -50,6 +53,15 @@ def rbd(
 
     Returns:
         A result with `first_order`.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2])
+        >>> sa.rbd(f, f.problem, seed=0).first_order.numpy().round(1)
+        array([0.2, 0.8])
+
+    References:
+        Tarantola et al. (2006) and Tissot and Prieur (2012); see docs/bibliography.md.
     """
     curves = RBDCurves(
         factors_of(problem), n, options.get("seed"), harmonics, bias_correction, replicates
@@ -61,6 +73,13 @@ class RBDDesign(CurveDesign):
     """The rows that `rbd` runs with the same arguments: n for each replicate in turn.
 
     Get them with `samples`, run the model anywhere, and pass its outputs to `analyze`.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2])
+        >>> design = sa.RBDDesign(f.problem, seed=0)
+        >>> design.analyze(f(design.samples())).first_order.numpy().round(1)
+        array([0.2, 0.8])
     """
 
     def __init__(

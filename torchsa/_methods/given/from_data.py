@@ -55,6 +55,9 @@ def from_data(
 ) -> Result:
     """First-order indices from any sample of inputs and outputs. Groups are not supported.
 
+    The index is Var(E(Y | Xᵢ)) / V, where V is the output's variance. E(Y | Xᵢ) is estimated from
+    rows with nearby values of the factor, and the part that is due to noise is taken out.
+
     Args:
         x: An array, tensor, list of rows or data frame, `[rows, k]`.
         y: The outputs of those rows, matched by position, `[rows, *output_shape]`.
@@ -71,6 +74,16 @@ def from_data(
 
     Returns:
         A result with `first_order`, its `noise_floor`, and the curves `main_effect` over `grid`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import torchsa as sa
+        >>> x = np.random.default_rng(0).random((5000, 2))
+        >>> sa.from_data(x, x[:, 0] + 2 * x[:, 1], seed=0).first_order.numpy().round(1)
+        array([0.2, 0.8])
+
+    References:
+        Saltelli et al. (2008), Plischke (2010) and Gamboa et al. (2022); see docs/bibliography.md.
     """
     one_of("method", method, ("slices", "easi", "ranks"))
     data = DataSet(x, y, names, categorical, seed, device, on_invalid, output_names)

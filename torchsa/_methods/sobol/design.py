@@ -28,6 +28,13 @@ class SobolDesign(Design):
 
     Get them with `samples`, run the model anywhere, and pass its outputs to `analyze`. Each
     block of rows is A, AB_1..AB_k, [BA_1..BA_k], B, as in SALib.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2])
+        >>> design = sa.SobolDesign(f.problem, n=1024, seed=0)
+        >>> design.analyze(f(design.samples())).total_order.numpy().round(2)
+        array([0.2, 0.8])
     """
 
     def __init__(
@@ -42,6 +49,13 @@ class SobolDesign(Design):
         """The design whose rows are `x`, made by SALib or by `samples`.
 
         The layout is recovered from the rows, and every row is checked against it.
+
+        Examples:
+            >>> import torchsa as sa
+            >>> f = sa.functions.linear([1, 2])
+            >>> x = sa.SobolDesign(f.problem, n=1024, seed=0).samples()
+            >>> sa.SobolDesign.from_samples(f.problem, x).analyze(f(x)).total_order.numpy().round(2)
+            array([0.2, 0.8])
         """
         settings, given = recover_layout(factors_of(problem), x)
         design = cls(problem, 2, seed=0, **settings.record())
@@ -67,6 +81,14 @@ class SobolDesign(Design):
 
         The first five options replace the design's own, as far as its rows allow. Outputs that
         plainly do not follow the rows are refused, unless `check_order` is False.
+
+        Examples:
+            >>> import torchsa as sa
+            >>> f = sa.functions.linear([1, 2])
+            >>> design = sa.SobolDesign(f.problem, n=1024, seed=0)
+            >>> y = f(design.samples())
+            >>> design.analyze(y, estimator="martinez").first_order.numpy().round(2)
+            array([0.2, 0.8])
         """
         changes: dict[str, Any] = {
             "estimator": estimator,

@@ -53,6 +53,13 @@ def sobol(
 ) -> Result:
     """First-order and total Sobol' indices of each group, from n(groups + 2) model runs.
 
+    The first-order index Sᵢ = Var(E(Y | Xᵢ)) / V is the share of the output's variance V that a
+    group causes alone. The total index Tᵢ = E(Var(Y | all but Xᵢ)) / V includes its interactions.
+    Take the centred outputs of two samples A and B, and of ABᵢ, which is A with the group's
+    columns from B. The default estimates are
+
+        Sᵢ = mean(B · (ABᵢ − A)) / V        Tᵢ = mean((A − ABᵢ)²) / (2V)
+
     Args:
         model: A callable from `[rows, k]` to `[rows, *output_shape]`.
         problem: The factors, which are taken to be independent.
@@ -82,6 +89,22 @@ def sobol(
         differentiable: Keep the graph, so that indices carry gradients to the model's parameters.
         **options: `seed`, `device`, `dtype`, `batch_size`, `on_invalid`, `progress`, `shortcut`
             and `output_names`, as for every method; see docs/reference.md.
+
+    Returns:
+        A result with `first_order` and `total_order`, `[groups, *output_shape]`, their intervals,
+        and whatever else the options ask for.
+
+    Examples:
+        In x1·x2 on the unit square, each factor causes 3/7 of the variance, and the pair 1/7.
+
+        >>> import torchsa as sa
+        >>> problem = sa.Problem.uniform(2)
+        >>> result = sa.sobol(lambda x: x[:, 0] * x[:, 1], problem, tol=0.002, seed=0)
+        >>> result.first_order.numpy().round(2), result.total_order.numpy().round(2)
+        (array([0.43, 0.43]), array([0.57, 0.57]))
+
+    References:
+        Sobol' (1993), Jansen (1999) and Saltelli et al. (2010); see docs/bibliography.md.
     """
     given = locals()
     choices: Any = {name: given[name] for name in Settings.__dataclass_fields__}
