@@ -1,7 +1,8 @@
 """Run the manual's code, and keep what it shows current: `python -m tools.pages [PAGE ...]`.
 
 An `output` block holds what the `python` block before it prints. A picture that a page's code
-saves under the name of one in docs/images replaces it.
+saves under the name of one in docs/images replaces it. The reference's tables of quantities come
+from the registry of methods.
 """
 
 import contextlib
@@ -11,6 +12,8 @@ import shutil
 import sys
 import tempfile
 from pathlib import Path
+
+from tools.quantities import with_fresh_quantities
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -32,7 +35,7 @@ def with_fresh_output(page: Path) -> str:
         printed = stream.getvalue()
         return block[0]
 
-    return BLOCK.sub(run, page.read_text(encoding="utf-8"))
+    return BLOCK.sub(run, with_fresh_quantities(page.read_text(encoding="utf-8")))
 
 
 def refresh(page: Path) -> None:

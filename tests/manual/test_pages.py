@@ -8,6 +8,7 @@ import pytest
 
 import torchsa as sa
 from tests.helpers import ROOT
+from tests.release.pins import STUDIES
 from tools.pages import PAGES, with_fresh_output
 
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?e[-+]\d+|-?\d+\.\d+")
@@ -62,3 +63,15 @@ def test_the_bibliography_has_every_work_that_is_cited():
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     assert [name for name in sa.__all__ if f"`{name}" not in reference] == []
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_the_reference_gives_each_quantity_of_a_result_its_shape(study):
+    result = STUDIES[study]()
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    table = reference.split(f"### `{result.method}`")[1].split("###")[0]
+    labels = {"factor": result.names, "other_factor": result.names} | result.coordinates
+    lengths = {axis: [len(each)] for axis, each in labels.items()} | {"...": result.output_shape}
+    for name in set(result.quantities) - {"mean", "variance"}:
+        axes = re.search(rf"`{name}`[^|]*\| `\[(.*?)\]`", table)[1].split(", ")
+        assert list(getattr(result, name).shape) == [n for axis in axes for n in lengths[axis]]
