@@ -14,18 +14,10 @@ import torch
 from torch.testing import assert_close
 
 import torchsa as sa
-from tests.helpers import FIXTURES
+from tests.helpers import FIXTURES, assert_same_study
 from torchsa._engine.sums import Sums
 
 CHECKPOINTS = FIXTURES / "checkpoints"
-
-
-def assert_same(result, expected):
-    assert (result.n, result.seed, result.dropped) == (expected.n, expected.seed, expected.dropped)
-    assert len(result.history) == len(expected.history)
-    for one, other in zip((result, *result.history), (expected, *expected.history), strict=True):
-        for name in other.quantities:
-            assert_close(one.interval(name), other.interval(name), rtol=1e-9, atol=1e-11)
 
 
 def test_tol_doubles_until_every_interval_is_narrow_and_repeats_no_run(ishigami, counted):
@@ -56,7 +48,7 @@ def test_a_spent_budget_returns_a_result_that_can_be_resumed(ishigami):
     assert partial.evaluations == 5120
     assert "Not converged" in str(partial)
     resumed = sa.sobol(ishigami, ishigami.problem, 256, tol=0.005, resume=partial)
-    assert_same(resumed, sa.sobol(ishigami, ishigami.problem, 256, tol=0.005, seed=0))
+    assert_same_study(resumed, sa.sobol(ishigami, ishigami.problem, 256, tol=0.005, seed=0))
 
 
 def test_tol_passes_over_constant_outputs():
@@ -77,8 +69,8 @@ def test_a_result_is_extended_without_repeating_a_run(ishigami, counted, small, 
     model = counted(ishigami)
     extended = sa.sobol(model, ishigami.problem, large, resume=first, **options)
     assert sum(model.calls[1:]) == extended.evaluations - first.evaluations
-    assert_same(extended, sa.sobol(ishigami, ishigami.problem, large, seed=1, **options))
-    assert_same(first, sa.sobol(ishigami, ishigami.problem, small, seed=1, **options))
+    assert_same_study(extended, sa.sobol(ishigami, ishigami.problem, large, seed=1, **options))
+    assert_same_study(first, sa.sobol(ishigami, ishigami.problem, small, seed=1, **options))
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
@@ -90,11 +82,11 @@ def test_a_stopped_study_resumes_where_it_stopped(ishigami, counted, tmp_path, e
         sa.sobol(stopped, ishigami.problem, seed=4, **options)
     result = sa.sobol(resumed, ishigami.problem, **options)
     assert sum(stopped.calls[1:] + resumed.calls[2:]) == result.evaluations
-    assert_same(
+    assert_same_study(
         result, sa.sobol(ishigami, ishigami.problem, seed=4, **options | {"checkpoint": None})
     )
     finished = counted(ishigami)
-    assert_same(sa.sobol(finished, ishigami.problem, **options), result)
+    assert_same_study(sa.sobol(finished, ishigami.problem, **options), result)
     assert finished.calls == [8, 2]
 
 
@@ -113,7 +105,7 @@ def test_ctrl_c_in_the_middle_of_an_update_loses_nothing(ishigami, tmp_path, mon
     with pytest.raises(KeyboardInterrupt):
         sa.sobol(ishigami, ishigami.problem, checkpoint=tmp_path / "study", **options)
     resumed = sa.sobol(ishigami, ishigami.problem, checkpoint=tmp_path / "study", **options)
-    assert_same(resumed, sa.sobol(ishigami, ishigami.problem, **options))
+    assert_same_study(resumed, sa.sobol(ishigami, ishigami.problem, **options))
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
@@ -133,7 +125,7 @@ def test_a_killed_process_leaves_a_good_checkpoint(ishigami, counted, tmp_path):
     model = counted(ishigami)
     result = sa.sobol(model, ishigami.problem, 2**16, checkpoint=path)
     assert 0 < sum(model.calls[2:]) < result.evaluations
-    assert_same(result, sa.sobol(ishigami, ishigami.problem, 2**16, seed=0))
+    assert_same_study(result, sa.sobol(ishigami, ishigami.problem, 2**16, seed=0))
     assert os.listdir(tmp_path) == ["study"]
 
 
@@ -152,7 +144,7 @@ def test_a_full_disk_keeps_the_last_state_and_the_result(ishigami, tmp_path, mon
         )
     assert len(caught) == 1
     assert (path.read_bytes(), os.listdir(tmp_path)) == (good, ["study"])
-    assert_same(result, sa.sobol(ishigami, ishigami.problem, 256, seed=0))
+    assert_same_study(result, sa.sobol(ishigami, ishigami.problem, 256, seed=0))
 
 
 def test_failed_runs_never_get_into_a_checkpoint(ishigami, tmp_path):
@@ -165,7 +157,7 @@ def test_failed_runs_never_get_into_a_checkpoint(ishigami, tmp_path):
     options = {"n": 256, "seed": 0, "batch_size": 100, "checkpoint": tmp_path / "study"}
     with pytest.raises(ValueError, match="NaN"):
         sa.sobol(flaky, ishigami.problem, **options)
-    assert_same(
+    assert_same_study(
         sa.sobol(flaky, ishigami.problem, **options),
         sa.sobol(ishigami, ishigami.problem, 256, seed=0),
     )
@@ -246,7 +238,7 @@ def test_stored_checkpoints_resume(ishigami, counted, tmp_path, name, options):
     model = counted(ishigami)
     result = sa.sobol(model, ishigami.problem, checkpoint=path, dtype=torch.float64, **options)
     assert sum(model.calls[1:]) < result.evaluations
-    assert_same(
+    assert_same_study(
         result, sa.sobol(ishigami, ishigami.problem, seed=11, dtype=torch.float64, **options)
     )
 
@@ -280,7 +272,7 @@ def test_a_result_further_on_than_its_checkpoint_takes_its_place(ishigami, count
     for path in (tmp_path / "older", tmp_path / "new"):
         model = counted(ishigami)
         sa.sobol(model, ishigami.problem, 1024, resume=large, checkpoint=path)
-        assert_same(sa.sobol(model, ishigami.problem, 1024, checkpoint=path), large)
+        assert_same_study(sa.sobol(model, ishigami.problem, 1024, checkpoint=path), large)
         assert model.calls == [8, 8]
 
 

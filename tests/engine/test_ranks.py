@@ -8,8 +8,7 @@ import pytest
 import torch
 
 import torchsa as sa
-from tests.engine.test_long_studies import assert_same
-from tests.helpers import ROOT, STREAMING
+from tests.helpers import ROOT, STREAMING, assert_same_study
 
 FAILURES = {
     "error": "ZeroDivisionError",
@@ -69,7 +68,7 @@ def test_every_rank_gets_the_single_process_result(folder, ishigami, scenario, o
     assert sum(rows) == expected.evaluations
     assert max(rows) == expected.evaluations // 2
     for result in results:
-        assert_same(result, expected)
+        assert_same_study(result, expected)
 
 
 @pytest.mark.parametrize("name", STREAMING)
@@ -102,4 +101,4 @@ def test_a_study_resumes_on_another_number_of_ranks(folder, ishigami, counted):
     alone = sa.sobol(model, ishigami.problem, 1024, checkpoint=folder / "interrupt")
     assert sum(model.calls) < expected.evaluations
     for result in (*results, alone):
-        assert_same(result, expected)
+        assert_same_study(result, expected)

@@ -4,10 +4,9 @@ from functools import partial
 
 import pytest
 import torch
-from torch.testing import assert_close
 
 import torchsa as sa
-from tests.helpers import STREAMING
+from tests.helpers import STREAMING, assert_same_intervals
 
 PROBLEM = sa.Problem({"x1": (0, 1), "x2": sa.LogNormal(0, 0.3), "x3": sa.Normal(0, 1)})
 WATCHED = {
@@ -31,8 +30,8 @@ def study(name, function=model, **options):
 def assert_same(result, expected):
     assert str(result) == str(expected)
     assert len(result.history) == len(expected.history)
-    for name in set(expected.quantities) - {"grid"}:
-        assert_close(result.interval(name), expected.interval(name), rtol=1e-7, atol=1e-6)
+    names = set(expected.quantities) - {"grid"}
+    assert_same_intervals(result, expected, names, rtol=1e-7, atol=1e-6)
 
 
 @each_method

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torchsa as sa
-from tests.helpers import FIXTURES
+from tests.helpers import FIXTURES, line
 from torchsa._api.result import findings_of
 from torchsa._io import result_file
 from torchsa._results.quantity import Quantity
@@ -19,14 +19,10 @@ SOBOL = RESULTS / "sobol_v1.json"
 PROBLEM = sa.Problem(dict.fromkeys(["=1+1", "γ", "NaN"], (0, 1)))
 
 
-def model(x):
-    return x[:, 0] + 2 * x[:, 1]
-
-
 def rich_sobol():
     with pytest.warns(UserWarning, match="constant"):
         return sa.sobol(
-            lambda x: torch.stack([model(x), 0 * x[:, 0]], 1),
+            lambda x: torch.stack([line(x), 0 * x[:, 0]], 1),
             PROBLEM,
             64,
             second_order=True,
@@ -45,22 +41,22 @@ def given_data():
 
 STUDIES = {
     "sobol": rich_sobol,
-    "rbd": lambda: sa.rbd(model, PROBLEM, seed=0),
-    "fast": lambda: sa.fast(model, PROBLEM, seed=0),
-    "efast": lambda: sa.efast(model, PROBLEM, seed=0),
-    "morris": lambda: sa.morris(model, PROBLEM, seed=0),
-    "dgsm": lambda: sa.dgsm(model, PROBLEM, seed=0),
+    "rbd": lambda: sa.rbd(line, PROBLEM, seed=0),
+    "fast": lambda: sa.fast(line, PROBLEM, seed=0),
+    "efast": lambda: sa.efast(line, PROBLEM, seed=0),
+    "morris": lambda: sa.morris(line, PROBLEM, seed=0),
+    "dgsm": lambda: sa.dgsm(line, PROBLEM, seed=0),
     "from_data": given_data,
     "anova_components": lambda: sa.anova_components(
-        model, PROBLEM, 256, pairs=[("=1+1", "γ")], points=2, seed=0
+        line, PROBLEM, 256, pairs=[("=1+1", "γ")], points=2, seed=0
     ),
     "factor_mapping": lambda: sa.factor_mapping(
         lambda x: x[:, 0], sa.Problem({"die": sa.Integer(1, 4)}), region=lambda y: y > 3, seed=0
     ),
     "output_distribution": lambda: sa.output_distribution(
-        model, PROBLEM, 256, levels=[0.001, 0.5], thresholds=[1.5], seed=0
+        line, PROBLEM, 256, levels=[0.001, 0.5], thresholds=[1.5], seed=0
     ),
-    "fixing_error": lambda: sa.fixing_error(model, PROBLEM, {"γ": 0.5}, seed=0),
+    "fixing_error": lambda: sa.fixing_error(line, PROBLEM, {"γ": 0.5}, seed=0),
 }
 
 

@@ -8,6 +8,7 @@ from scipy import special, stats
 from torch import nn
 
 import torchsa as sa
+from tests.helpers import assert_same_intervals, line, seeded
 from torchsa._methods.poincare import numerical_length, poincare_length
 
 EXACT = {"seed": 0, "dtype": torch.float64}
@@ -15,10 +16,6 @@ CUBE = sa.Problem.uniform(3)
 MIXED = sa.Problem({"a": (0, 1), "b": sa.Normal(0, 0.5), "c": sa.LogNormal(0, 0.3), "d": (0, 1)})
 each_mode = pytest.mark.parametrize("mode", ["reverse", "forward", "finite_differences"])
 each_autograd_mode = pytest.mark.parametrize("mode", ["reverse", "forward"])
-
-
-def line(x):
-    return x[:, 0] + 2 * x[:, 1]
 
 
 def curves(x):
@@ -31,9 +28,7 @@ def length_of(distribution):
 
 
 def assert_same(one, other, names=("nu", "upper_bound"), tolerance=1e-9):
-    for name in names:
-        for ours, theirs in zip(one.interval(name), other.interval(name), strict=True):
-            torch.testing.assert_close(ours, theirs, rtol=tolerance, atol=tolerance)
+    assert_same_intervals(one, other, names, rtol=tolerance, atol=tolerance)
 
 
 @each_mode
@@ -154,8 +149,7 @@ def test_groups_add_up_and_discrete_factors_have_no_bound(mode):
 @each_autograd_mode
 @pytest.mark.parametrize("context", [torch.no_grad, torch.inference_mode])
 def test_a_module_is_left_as_found(mode, context):
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
+    with seeded():
         network = nn.Sequential(nn.Linear(3, 8), nn.ReLU(True), nn.Dropout(), nn.Linear(8, 2))
     network[0].bias.requires_grad_(False)
     with context():

@@ -11,11 +11,13 @@ from SALib.analyze import fast as salib_fast
 from SALib.analyze import rbd_fast as salib_rbd
 
 import torchsa as sa
+from tests.helpers import assert_same_intervals
 from torchsa._methods.fourier import spectra
 from torchsa._methods.fourier.frequencies import free_frequencies
 
 DESIGNS = {sa.rbd: sa.RBDDesign, sa.fast: sa.FASTDesign, sa.efast: sa.EFASTDesign}
 ISHIGAMI, LINEAR = sa.functions.ishigami(), sa.functions.linear([1, 2, 0])
+ROUND_OFF = {"atol": 1e-10, "rtol": 1e-10}
 NORMAL = sa.functions.linear([1, 2, 0], sa.Problem({name: sa.Normal(0, 1) for name in "abc"}))
 FUNCTIONS = {"ishigami": ISHIGAMI, "g": sa.functions.g(), "linear": LINEAR, "normal": NORMAL}
 
@@ -29,13 +31,6 @@ def indices(result):
 
 def two_outputs(x):
     return torch.stack([ISHIGAMI(x), 3 * LINEAR(x)], 1)
-
-
-def assert_same(result, other, tolerance=1e-10):
-    assert result.quantities == other.quantities
-    for name in result.quantities:
-        ours, theirs = result.interval(name), other.interval(name)
-        torch.testing.assert_close(ours, theirs, atol=tolerance, rtol=tolerance)
 
 
 @every_method
@@ -158,8 +153,12 @@ def test_two_steps_and_any_batch_size_give_the_same_result(method):
     result = method(two_outputs, ISHIGAMI.problem, **options)
     settings = json.loads(json.dumps(result.settings))
     design = DESIGNS[method](ISHIGAMI.problem, n=500, seed=3, **settings)
-    assert_same(result, design.analyze(two_outputs(design.samples(dtype=torch.float64))))
-    assert_same(result, method(two_outputs, ISHIGAMI.problem, batch_size=77, **options))
+    assert_same_intervals(
+        result, design.analyze(two_outputs(design.samples(dtype=torch.float64))), **ROUND_OFF
+    )
+    assert_same_intervals(
+        result, method(two_outputs, ISHIGAMI.problem, batch_size=77, **options), **ROUND_OFF
+    )
 
 
 @every_method
@@ -168,7 +167,7 @@ def test_small_chunks_give_the_same_result(method, monkeypatch):
     result = method(two_outputs, ISHIGAMI.problem, **options)
     monkeypatch.setattr("torchsa._engine.sizer.CHUNK_VALUES", 1)
     monkeypatch.setattr(spectra, "CPU_VALUES", 1)
-    assert_same(result, method(two_outputs, ISHIGAMI.problem, **options))
+    assert_same_intervals(result, method(two_outputs, ISHIGAMI.problem, **options), **ROUND_OFF)
 
 
 @every_method

@@ -7,6 +7,7 @@ import torch
 from SALib.analyze import delta, rbd_fast
 
 import torchsa as sa
+from tests.helpers import covered
 from torchsa._methods.given import effects
 
 METHODS = ["slices", "easi", "ranks"]
@@ -17,11 +18,6 @@ every_method = pytest.mark.parametrize("method", METHODS)
 def ishigami(rows, seed=0):
     x = np.random.default_rng(seed).uniform(-np.pi, np.pi, (rows, 3))
     return x, np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2
-
-
-def covered(result, name, exact):
-    low, high = result.interval(name)
-    return (low.numpy() <= exact) & (exact <= high.numpy())
 
 
 @every_method

@@ -8,6 +8,7 @@ from SALib.analyze import morris as salib_morris
 from torch import nn
 
 import torchsa as sa
+from tests.helpers import assert_same_intervals, seeded
 
 MEASURES = ("mu", "mu_star", "sigma")
 EXACT = {"seed": 0, "dtype": torch.float64}
@@ -22,10 +23,8 @@ def curves(x):
     return torch.stack([x[:, 0] * x[:, 1].exp() + x[:, 2] ** 2, x.sum(1).sin()], 1)
 
 
-def assert_same(one, other, tolerance=1e-9):
-    for name in MEASURES:
-        for ours, theirs in zip(one.interval(name), other.interval(name), strict=True):
-            torch.testing.assert_close(ours, theirs, rtol=0, atol=tolerance, equal_nan=True)
+def assert_same(one, other):
+    assert_same_intervals(one, other, MEASURES, rtol=0, atol=1e-9, equal_nan=True)
 
 
 @each_scheme
@@ -108,8 +107,7 @@ def test_a_seed_keeps_its_rows_and_a_larger_design_extends_them(scheme):
 
 
 def test_radial_steps_take_the_first_layer_shortcut():
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
+    with seeded():
         network = nn.Sequential(nn.Linear(6, 8), nn.Tanh(), nn.Linear(8, 2)).double()
     quick, plain = (
         sa.morris(network, sa.Problem.uniform(6), scheme="radial", seed=0, shortcut=shortcut)

@@ -8,6 +8,7 @@ import scipy.stats
 import torch
 
 import torchsa as sa
+from tests.helpers import covered
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
@@ -17,11 +18,6 @@ def exact_values(law, thresholds):
         zip(("mean", "variance", "skewness", "kurtosis"), law.stats("mvsk"), strict=True)
     )
     return moments | {"quantiles": law.ppf(LEVELS), "exceedance": law.sf(thresholds)}
-
-
-def covered(result, name, exact):
-    low, high = (end.numpy() for end in result.interval(name))
-    return (low <= exact) & (exact <= high)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from scipy import stats
 from torch.testing import assert_close
 
 import torchsa as sa
+from tests.helpers import line
 
 F = sa.functions
 ESTIMATORS = """saltelli2010 sobol1993 saltelli2002 jansen owen homma_saltelli sobol2007 janon_monod
@@ -165,9 +166,6 @@ def test_subsets_of_any_order_match_the_g_functions_anova():
 
 def test_transforms_undo_a_monotone_map():
     problem = sa.Problem.uniform(3)
-
-    def line(x):
-        return x[:, 0] + 2 * x[:, 1]
 
     logged = sa.sobol(lambda x: line(x).mul(9).exp(), problem, seed=0, transform="log")
     near(logged.total_order, [0.2, 0.8, 0], 0.002)

@@ -10,6 +10,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchsa as sa
+from tests.helpers import line
 
 UNIT = sa.Problem.uniform(3)
 SHARES = [0.2, 0.8, 0]
@@ -39,10 +40,6 @@ METHODS = {
 RUN_A_MODEL = [method for method in METHODS if method is not given_data]
 PER_FACTOR = list(METHODS)[:7]
 every_method = pytest.mark.parametrize("method", METHODS)
-
-
-def line(x):
-    return x[:, 0] + 2 * x[:, 1]
 
 
 def run(method, model, problem=UNIT, **options):

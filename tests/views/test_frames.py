@@ -8,14 +8,11 @@ import torch
 import xarray as xr
 
 import torchsa as sa
+from tests.helpers import line
 from torchsa._api.result import findings_of
 
 NAMES = ["=1+1", "<b>", "$x_1"]
 PROBLEM = sa.Problem(dict.fromkeys(NAMES, (0, 1)))
-
-
-def linear(x):
-    return x[:, 0] + 2 * x[:, 1]
 
 
 def one_factor_each(x):
@@ -26,7 +23,7 @@ def one_factor_each(x):
 @pytest.fixture(scope="module")
 def rich():
     subsets = [NAMES[:2], NAMES[1:]]
-    return sa.sobol(linear, PROBLEM, 1024, seed=2**63 + 1, pair_totals=True, subsets=subsets)
+    return sa.sobol(line, PROBLEM, 1024, seed=2**63 + 1, pair_totals=True, subsets=subsets)
 
 
 def test_the_default_frame_has_a_row_for_each_factor(rich):
@@ -97,7 +94,7 @@ def test_curves_and_surfaces_come_with_their_grid_and_without_padding():
 
 
 def test_a_result_without_factor_values_gives_its_single_numbers():
-    result = sa.fixing_error(linear, PROBLEM, {"<b>": 0.5}, 1024, seed=0)
+    result = sa.fixing_error(line, PROBLEM, {"<b>": 0.5}, 1024, seed=0)
     assert result.to_pandas()["error"].tolist() == pytest.approx([0.8], abs=0.01)
 
 
@@ -120,14 +117,14 @@ def test_views_share_no_memory_or_graph_with_the_result():
 
 
 def test_the_meta_device_has_no_values_to_give():
-    result = sa.sobol(linear, PROBLEM, 64, seed=0)
+    result = sa.sobol(line, PROBLEM, 64, seed=0)
     findings_of(result)["mean"].value = result.mean.to("meta")
     with pytest.raises(ValueError, match="meta device"):
         result.to_pandas("mean")
 
 
 def test_the_notebook_table_keeps_names_as_text():
-    result = sa.sobol(linear, PROBLEM, 256, seed=0, output_names=["<i>&"])
+    result = sa.sobol(line, PROBLEM, 256, seed=0, output_names=["<i>&"])
     page = ElementTree.fromstring(result._repr_html_())
     rows = [[cell.text for cell in row] for row in page.find("table").iter("tr")]
     assert [row[0] for row in rows] == ["factor", *NAMES]

@@ -10,6 +10,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import torchsa as sa
+from tests.helpers import line
 
 NAMES = ["$a$", "_b", r"<b>$\x_1$"]  # the last one is no valid formula
 PROBLEM = sa.Problem(dict.fromkeys(NAMES, (0, 1)))
@@ -27,13 +28,9 @@ def no_windows(monkeypatch):
     assert dict(matplotlib.rcParams) == settings
 
 
-def linear(x):
-    return x[:, 0] + 2 * x[:, 1]
-
-
 @pytest.fixture(scope="module")
 def small():
-    return sa.sobol(linear, PROBLEM, 64, tol=0.02, pair_totals=True, subsets=[NAMES[:2]], seed=0)
+    return sa.sobol(line, PROBLEM, 64, tol=0.02, pair_totals=True, subsets=[NAMES[:2]], seed=0)
 
 
 @pytest.fixture(scope="module")
@@ -91,13 +88,13 @@ def test_many_factors_are_cut_to_the_largest(large):
 
 
 def test_negative_noise_is_not_ranked_as_large():
-    result = sa.sobol(linear, PROBLEM, 64, seed=0)
+    result = sa.sobol(line, PROBLEM, 64, seed=0)
     result.first_order[2] = -0.9
     assert texts(result.plot(quantity="first_order", top=1).get_yticklabels()) == ["_b"]
 
 
 def test_missing_values_and_infinite_intervals_are_not_drawn_as_zero():
-    result = sa.sobol(linear, PROBLEM, 64, seed=0)
+    result = sa.sobol(line, PROBLEM, 64, seed=0)
     result.total_order[0], result.std_error("total_order")[1] = math.nan, math.inf
     ax = rendered(result.plot(quantity="total_order"))
     assert [text.get_text() for text in ax.texts] == [" nan"]
@@ -192,7 +189,7 @@ def test_given_data_shows_its_noise_floor_and_categories():
 
 
 def test_morris_names_its_largest_points():
-    ax = rendered(sa.morris(linear, PROBLEM, seed=0).plot(top=2))
+    ax = rendered(sa.morris(line, PROBLEM, seed=0).plot(top=2))
     assert ax.lines[0].get_xydata() == near([[1, 0], [2, 0], [0, 0]])
     assert legend(ax)[:2] == ["_b", "$a$"]
     assert ax.containers[0][0].get_xydata() == near([[2, 0]])

@@ -11,6 +11,7 @@ from torch.nn import functional
 from torch.testing import assert_close
 
 import torchsa as sa
+from tests.helpers import seeded
 from torchsa import _devices
 from torchsa._engine.evaluators.shortcut import chain
 
@@ -29,8 +30,7 @@ def small_cache():
 class Net(nn.Module):
     def __init__(self, rest, start=lambda x: x):
         super().__init__()
-        with torch.random.fork_rng():
-            torch.manual_seed(0)
+        with seeded():
             self.first, self.middle = nn.Linear(K, WIDTH), nn.Linear(WIDTH, WIDTH)
             self.last, self.single = nn.Linear(WIDTH, 4), nn.Linear(WIDTH, 1, bias=False)
             self.norm = nn.BatchNorm1d(WIDTH)
@@ -146,8 +146,7 @@ def test_the_usual_activations_are_taken(activation):
 def test_any_stack_of_layers_gives_the_plain_answer(layers, options):
     net, width = Net(lambda net, h: net.stack(h)), WIDTH
     net.stack = nn.Sequential()
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
+    with seeded():
         for out, activation in layers:
             net.stack.extend([activation, nn.Linear(width, out)])
             width = out

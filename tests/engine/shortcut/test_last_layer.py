@@ -8,6 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchsa as sa
+from tests.helpers import assert_same_intervals, seeded
 from torchsa._engine.evaluators.shortcut.hidden_sums import HiddenBatch
 
 K, OUTPUTS, N = 4, 72, 1024
@@ -17,8 +18,7 @@ PROBLEM = sa.Problem.uniform(K, -1, 1)
 class Net(nn.Module):
     def __init__(self, end=lambda net, h: net.last(h), width=6, seed=0):
         super().__init__()
-        with torch.random.fork_rng():
-            torch.manual_seed(seed)
+        with seeded(seed):
             self.first, self.last = nn.Linear(K, width), nn.Linear(width, OUTPUTS)
             self.register_buffer("spread", torch.rand(OUTPUTS) + 0.5)
         self.end = end
@@ -76,9 +76,7 @@ def compare(model, left_out, tolerance=2e-5, **options):
     plain, none = study(model, shortcut=False, **options)
     assert fast.shortcut
     assert (bool(batches), none) == (left_out, [])
-    for name in plain.quantities:
-        ours, theirs = fast.interval(name), plain.interval(name)
-        assert_close(ours, theirs, atol=tolerance, rtol=tolerance, equal_nan=True)
+    assert_same_intervals(fast, plain, atol=tolerance, rtol=tolerance, equal_nan=True)
     return fast, batches
 
 

@@ -7,6 +7,7 @@ from torch.nn import functional
 from torch.testing import assert_close
 
 import torchsa as sa
+from tests.helpers import seeded
 from torchsa._engine.evaluators.shortcut import lazy, mixed_linear
 
 K = 6
@@ -19,8 +20,7 @@ GROUPED = sa.Problem(
 class Net(nn.Module):
     def __init__(self, forward):
         super().__init__()
-        with torch.random.fork_rng():
-            torch.manual_seed(0)
+        with seeded():
             self.first, self.half_in, self.double_in = (nn.Linear(k, 8) for k in (K, K // 2, 2 * K))
             self.last, self.norm = nn.Linear(8, 2), nn.BatchNorm1d(K)
             self.norm.running_mean.normal_()
