@@ -38,6 +38,7 @@ plugins:
             inherited_members: true
             line_length: 88
             merge_init_into_class: true
+            docstring_options: {returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list
             separate_signature: true
             show_bases: false

@@ -32,6 +32,10 @@ class Design:
     ) -> Tensor:
         """Every row of inputs, `[evaluations, k]`, in torch's default dtype unless one is given.
 
+        Args:
+            dtype: Pass `torch.float64` for a file or another program.
+            device: Where to make the rows.
+
         Examples:
             >>> import torch
             >>> import torchsa as sa
@@ -56,6 +60,11 @@ class Design:
         self, y: Any, *, on_invalid: OnInvalid = "raise", output_names: Sequence[str] | None = None
     ) -> Result:
         """The result from outputs `y`, `[evaluations, *output_shape]`, in the rows' order.
+
+        Args:
+            y: The model's outputs for the rows of `samples`.
+            on_invalid: "raise" or "drop", for outputs that are not finite.
+            output_names: One name for each output.
 
         Examples:
             >>> import torchsa as sa

@@ -134,6 +134,10 @@ class Result:
 
         It is symmetric, but for means of squares such as total indices, which reach further up.
 
+        Args:
+            name: One of `quantities`.
+            confidence: The chance that the interval holds the true value.
+
         Examples:
             >>> import torchsa as sa
             >>> f = sa.functions.linear([1, 2])
@@ -167,6 +171,10 @@ class Result:
         self, share: float = 0.99, *, output: Output = None
     ) -> EffectiveDimension:
         """How many factors, and what order of interaction, account for `share` of the variance.
+
+        Args:
+            share: A number between 0 and 1.
+            output: Which of several outputs, by name or index.
 
         Examples:
             >>> import torchsa as sa

@@ -49,7 +49,8 @@ def _ishigami(x: Tensor, a: Tensor, b: Tensor) -> Tensor:
 def g(a: Any = (0, 1, 4.5, 9, 99, 99, 99, 99)) -> Function:
     """Return Sobol's G, the product of (|4 x_i - 2| + a_i) / (1 + a_i), on the unit cube.
 
-    `a` has one number, 0 or more, for each factor: the larger, the less the factor matters.
+    Args:
+        a: One number, 0 or more, for each factor: the larger, the less the factor matters.
 
     Returns:
         The model, with its problem and its exact indices.
@@ -72,8 +73,12 @@ def _g(x: Tensor, slope: Tensor, shift: Tensor, floor: Tensor) -> Tensor:
 def g_star(a: Any, alpha: Any = 1, delta: Any = 0) -> Function:
     """Return G*, the shifted and curved G of Saltelli et al. (2010), on the unit cube.
 
-    Its terms are ((1 + alpha_i) |2 frac(x_i + delta_i) - 1|^alpha_i + a_i) / (1 + a_i). `a` is as
-    in `g`. The curvature `alpha` (above 0) and the shift `delta` are one number or one a factor.
+    Its terms are ((1 + alpha_i) |2 frac(x_i + delta_i) - 1|^alpha_i + a_i) / (1 + a_i).
+
+    Args:
+        a: As in `g`.
+        alpha: The curvature, above 0: one number, or one for each factor.
+        delta: The shift, likewise one number or one for each.
 
     Returns:
         The model, with its problem and its exact indices.

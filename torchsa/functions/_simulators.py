@@ -20,6 +20,10 @@ def infection(alpha: float = 2, beta: float = 7) -> Function:
 
     The contact coefficient k is Beta(`alpha`, `beta`); the other factors are uniform on (0, 1).
 
+    Args:
+        alpha: The first shape of k's distribution.
+        beta: Its second shape.
+
     Returns:
         The model, with its problem and its exact indices.
 
