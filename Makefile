@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint docs pages benchmark
 
 demo: $(READY)
 	$(BIN)/python examples/neural_surrogate.py
@@ -15,6 +15,12 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(READY)
+	$(BIN)/mkdocs build --strict
+
+pages: $(READY)
+	$(BIN)/python -m tools.pages
 
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks.peers $(ARGS)
