@@ -18,6 +18,8 @@ from tests.devices.pretend import FLAVOURS, pretend_gpus
 from tests.devices.real import RealGPU
 
 REAL_DEVICE = os.environ.get("TORCHSA_TEST_DEVICE")
+if REAL_DEVICE:  # cuBLAS reads this when it starts, and is not deterministic without it
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
 
 
 @pytest.hookimpl(trylast=True)
@@ -58,7 +60,3 @@ def deterministic():
     torch.use_deterministic_algorithms(True)
     yield
     torch.use_deterministic_algorithms(False)
-
-
-if REAL_DEVICE:  # cuBLAS reads this when it starts, and is not deterministic without it
-    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")

@@ -5,8 +5,6 @@ that MPS lacks, or of branches that ask for a device's type by name.
 """
 
 import functools
-import gc
-import math
 import traceback
 import weakref
 from collections import Counter
@@ -19,14 +17,23 @@ from tests.devices import kernels
 from tests.helpers import ROOT
 
 FLAVOURS = ("cuda", "mps")
+NO_FLOAT64 = (
+    "Cannot convert a MPS Tensor to float64 dtype as the MPS framework doesn't support float64."
+)
 MOST_ATTENTION_ROWS = 65_535  # the height of a CUDA grid
-ATTENTION = "scaled_dot_product_attention _native_multi_head_attention".split()
-ATTENTION += ["_transformer_encoder_layer_fwd"]
+ATTENTION = """
+    scaled_dot_product_attention _native_multi_head_attention _transformer_encoder_layer_fwd
+""".split()
 MATRIX_PRODUCTS = "mm bmm mv dot addmm addmv baddbmm".split()
 INDEXING = "index _index_put_impl".split()
 # Besides most elementwise operations, these take a host tensor of no dimensions as a number.
-SCALAR_ARGUMENTS = {"fill": "value", "masked_fill": "value", "index_fill": "value"}
-SCALAR_ARGUMENTS |= {"_index_put_impl": "values", "floor_divide": "other"}
+SCALAR_ARGUMENTS = {
+    "fill": "value",
+    "masked_fill": "value",
+    "index_fill": "value",
+    "_index_put_impl": "values",
+    "floor_divide": "other",
+}
 ELEMENTWISE_WITHOUT_SCALARS = "addcmul addcdiv clamp".split()
 # The host needs a value, or a size that depends on values.
 WAITING = """
@@ -57,8 +64,7 @@ class PretendGPU:
         self.has_float64 = flavour != "mps"
         self.raises = True
         self.violations = []
-        self.used_bytes, self._most_bytes = 0, math.inf
-        self._syncs = None
+        self._syncs = self._budget = None
 
     @contextmanager
     def counting_syncs(self):
@@ -71,12 +77,12 @@ class PretendGPU:
 
     @contextmanager
     def memory_budget(self, free_bytes):
-        gc.collect()  # or what earlier work has left would add to the budget later
-        self._most_bytes = self.used_bytes + free_bytes
+        """Let what is allocated from now on hold no more than this at once."""
+        self._budget = _Budget(free_bytes)
         try:
             yield
         finally:
-            self._most_bytes = math.inf
+            self._budget = None
 
     def before(self, op, arguments):
         name = _name_of(op)
@@ -89,25 +95,20 @@ class PretendGPU:
         if self.flavour == "cuda":
             self._check_cuda(name, arguments)
         elif name == "copy" and arguments["self"].dtype == torch.float64:
-            self._refuse_float64(name)  # the device would do the cast, even on the way to the host
+            # The device would do the cast, even on the way to the host.
+            self._refuse(name, TypeError, NO_FLOAT64)
 
     def allocated(self, op, tensor):
         if not self.has_float64 and tensor.dtype in (torch.float64, torch.complex128):
             if tensor.numel() == 0:  # a fair way to ask whether there is float64
-                raise TypeError(_NO_FLOAT64)
-            self._refuse_float64(_name_of(op))
-        storage = tensor.untyped_storage()
-        if self.used_bytes + storage.nbytes() > self._most_bytes:
-            tried = f"Tried to allocate {storage.nbytes() / 2**20:.2f} MiB"
+                raise TypeError(NO_FLOAT64)
+            self._refuse(_name_of(op), TypeError, NO_FLOAT64)
+        if self._budget is not None and not self._budget.admits(tensor.untyped_storage()):
+            tried = f"Tried to allocate {tensor.untyped_storage().nbytes() / 2**20:.2f} MiB"
             if self.flavour == "cuda":
                 raise torch.OutOfMemoryError(f"CUDA out of memory. {tried}.")
-            used = f"MPS allocated: {self.used_bytes / 2**20:.2f} MiB"
+            used = f"MPS allocated: {self._budget.used / 2**20:.2f} MiB"
             raise RuntimeError(f"MPS backend out of memory ({used}). {tried} on private pool.")
-        self.used_bytes += storage.nbytes()
-        weakref.finalize(storage, self._free, storage.nbytes())
-
-    def _free(self, size):
-        self.used_bytes -= size
 
     def _check_cuda(self, name, arguments):
         first = next(iter(arguments.values()), None)
@@ -119,18 +120,26 @@ class PretendGPU:
         if torch.are_deterministic_algorithms_enabled() and is_strict and _varies(name, arguments):
             self._refuse(name, RuntimeError, f"{name} does not have a deterministic implementation")
 
-    def _refuse_float64(self, name):
-        self._refuse(name, TypeError, _NO_FLOAT64)
-
     def _refuse(self, name, error, message):
         self.violations.append(f"{_caller()}: {name}: {message}")
         if self.raises:
             raise error(message)
 
 
-_NO_FLOAT64 = (
-    "Cannot convert a MPS Tensor to float64 dtype as the MPS framework doesn't support float64."
-)
+class _Budget:
+    def __init__(self, most):
+        self.used, self._most = 0, most
+
+    def admits(self, storage):
+        """Whether there is room. If so, it is taken for as long as the storage lives."""
+        if self.used + storage.nbytes() > self._most:
+            return False
+        self.used += storage.nbytes()
+        weakref.finalize(storage, self._free, storage.nbytes())
+        return True
+
+    def _free(self, size):
+        self.used -= size
 
 
 @functools.cache

@@ -12,12 +12,11 @@ ALLOCATOR_BYTES = 64 * 2**20
 
 
 class RealGPU:
-    violations = ()  # the device raises its own errors
-
     def __init__(self, name):
         self.device = torch.empty(0, device=name).device
         self.flavour = self.device.type
         self.has_float64 = self.flavour != "mps"
+        self.violations = []  # it stays empty: the device raises its own errors
 
     @contextmanager
     def counting_syncs(self):

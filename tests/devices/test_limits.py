@@ -73,6 +73,16 @@ def test_points_and_sums_fit_in_little_memory(gpu, k, outputs, n, shortcut):
     assert_close(result.total_order.cpu(), expected.total_order, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_torchscript_gets_smaller_calls_too(gpu):
+    """Its interpreter turns every error into a plain RuntimeError."""
+    expected = sa.sobol(network("cpu", width=2048), SINGLES, 1024, seed=0)
+    net = torch.jit.script(network(gpu.device, width=2048))
+    with gpu.memory_budget(12 * MIB):
+        result = sa.sobol(net, SINGLES, 1024, seed=0)
+    assert_close(result.total_order.cpu(), expected.total_order, rtol=1e-3, atol=1e-4)
+
+
 def test_a_model_that_never_fits_is_an_error(gpu):
     def greedy(x):
         return x.sum(1) + x.new_empty(256 * MIB)[0].zero_()

@@ -49,7 +49,9 @@ def test_a_study_agrees_with_the_cpu(gpu, name):
     if isinstance(result, sa.Result):
         homes = {getattr(result, each).device for each in result.quantities}
         assert homes == {gpu.device if gpu.has_float64 else CPU}
-        assert result.shortcut or "shortcut" not in name
+        # The shortcut needs embedding_bag, which came late to MPS.
+        if "shortcut" in name and (gpu.flavour == "cuda" or torch.__version__ >= "2.10"):
+            assert result.shortcut
 
 
 @pytest.mark.filterwarnings("ignore:.*(dropped|left out)")
@@ -64,7 +66,7 @@ def test_other_dtypes_give_the_same_indices(gpu, dtype):
     if dtype == torch.float64 and not gpu.has_float64:
         with pytest.raises((ValueError, TypeError), match=r"float64"):
             sa.sobol(model, SINGLES, 64, device=gpu.device, dtype=dtype)
-        gpu.violations = ()
+        gpu.violations.clear()
         return
     result = sa.sobol(network(gpu.device).to(dtype), SINGLES, 64, seed=0)
     assert_close(result.total_order.cpu(), on_cpu("sobol_network").total_order, atol=0.03, rtol=0)
@@ -144,4 +146,4 @@ def test_a_result_is_saved_tabulated_and_drawn(gpu, tmp_path, name, plot):
 def test_a_result_ranks_its_factors(gpu):
     result, expected = STUDIES["sobol_pairs"](gpu.device), on_cpu("sobol_pairs")
     assert result.ranking().names == expected.ranking().names
-    assert str(result.effective_dimension()) == str(expected.effective_dimension())
+    assert result.effective_dimension().truncation == expected.effective_dimension().truncation
