@@ -6,10 +6,14 @@ It prints a report to paste into a bug report, and fails if a test or a workload
 import argparse
 import os
 import platform
+import re
 import subprocess
 import sys
+import tempfile
 import time
+from collections import defaultdict
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy
 import scipy
@@ -28,6 +32,7 @@ WORKLOADS = [
 ]
 PRETEND_N = 16  # a pretend device is slow, and its times mean nothing
 WARM_RUNS = 3
+MESSAGE_LENGTH = 250
 MOST_DIFFERENCE = 1e-3  # in an index, far above what float32 explains
 NO_GPU = (
     "No GPU was found, so nothing was checked: torch {version} sees neither CUDA nor MPS.\n"
@@ -61,21 +66,39 @@ def print_setting(device: str) -> None:
     print_table(["Setting", "Value"], rows)
 
 
+def failures_by_cause(record: Path) -> dict[str, list[str]]:
+    """From pytest's XML, each error with its innermost line of torchsa, and the tests it ended."""
+    causes = defaultdict(list)
+    for test in ElementTree.parse(record).iter("testcase"):
+        for failure in [*test.iter("failure"), *test.iter("error")]:
+            places = re.findall(r"^(torchsa\S+:\d+): in ", failure.text or "", re.MULTILINE)
+            message = " ".join(failure.get("message", "").split())[:MESSAGE_LENGTH]
+            causes[": ".join([*places[-1:], message])].append(test.get("name"))
+    return causes
+
+
 def tests_pass(real_device: str | None) -> bool:
-    """Run the device tests in a process of their own, and print each failure with its cause."""
-    options = ["-q", "--tb=line", "-rfE", "--disable-warnings", "--color=no"]
-    finished = subprocess.run(
-        [sys.executable, "-m", "pytest", "tests/devices", *options],
-        cwd=ROOT,
-        # pytest cuts its summary of a failure to the terminal's width.
-        env=os.environ | {"TORCHSA_TEST_DEVICE": real_device or "", "COLUMNS": "250"},
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-    )
-    lines = [line for line in finished.stdout.splitlines() if not line.endswith("%]")]
-    shown = [f"== {line.strip('= ')} ==" if line.startswith("==") else line for line in lines]
-    print("```text", *shown, "```\n", sep="\n", flush=True)
+    """Run the device tests in a process of their own, and print each cause of failure once."""
+    with tempfile.TemporaryDirectory() as folder:
+        record = Path(folder) / "tests.xml"
+        options = ["-q", "--tb=short", "--color=no", f"--junitxml={record}"]
+        finished = subprocess.run(
+            [sys.executable, "-m", "pytest", "tests/devices", *options],
+            cwd=ROOT,
+            env=os.environ | {"TORCHSA_TEST_DEVICE": real_device or ""},
+            capture_output=True,
+            text=True,
+        )
+        has_ended = record.exists()
+        causes = failures_by_cause(record) if has_ended else {}
+    if has_ended:
+        lines = [finished.stdout.splitlines()[-1]]
+    else:  # as when a driver crashes
+        lines = [f"pytest stopped with code {finished.returncode}:", finished.stderr[:3000]]
+    for cause, tests in causes.items():
+        others = f" and {len(tests) - 1} more" if tests[1:] else ""
+        lines += ["", cause, f"    in {tests[0]}{others}"]
+    print("```text", *lines, "```\n", sep="\n", flush=True)
     return finished.returncode == 0
 
 
