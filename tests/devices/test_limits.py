@@ -1,5 +1,6 @@
 """A study keeps a GPU busy, and within its memory and its kernels' limits."""
 
+import time
 from functools import partial
 
 import pytest
@@ -19,8 +20,9 @@ METHODS = {
     "sobol_latin_hypercube": partial(sa.sobol, sampler="latin_hypercube"),
     "morris": sa.morris,
     "dgsm": sa.dgsm,
-    "fixing_error": partial(sa.fixing_error, values={"a": 0.5}),
-    "anova_components": partial(sa.anova_components, factors=["a"], points=4),
+    "rbd": partial(sa.rbd, harmonics=2, replicates=2),
+    "fast": lambda *args, n, **options: sa.fast(*args, n + 1, harmonics=2, replicates=2, **options),
+    "factor_mapping": partial(sa.factor_mapping, region=lambda y: y[:, 0] > 0),
 }
 
 
@@ -30,6 +32,7 @@ def wide(x):
     return (x[:, :1] * times).sin().mean(1) + x[:, 1] * x[:, 2]
 
 
+@pytest.mark.filterwarnings("ignore:.*harmonics")
 @pytest.mark.parametrize("name", METHODS)
 def test_syncs_do_not_grow_with_the_batches(gpu, name):
     def run(n):
@@ -40,13 +43,16 @@ def test_syncs_do_not_grow_with_the_batches(gpu, name):
 
     net, calls = network(gpu.device, outputs=MANY_OUTPUTS), []
     net.register_forward_hook(lambda *_: calls.append(None))
-    run(16)  # for what is copied to a device once and kept
-    (few_syncs, few_calls), (syncs, more_calls) = run(64), run(256)
-    # Without float64, each call's inputs come from the host and its outputs go back.
-    per_call = 0 if gpu.has_float64 else 2
-    # A quarter leaves room for the waits that go by the clock.
-    allowed = (more_calls - few_calls) * (per_call + 0.25)
-    assert syncs.total() - few_syncs.total() < allowed, syncs - few_syncs
+    run(64)  # for what is copied to a device once and kept
+    few_syncs, few_calls = run(64)
+    began = time.monotonic()
+    syncs, more_calls = run(256)
+    allowed = 2 * int(time.monotonic() - began)  # a study looks for failed runs once a second
+    if not gpu.has_float64:  # a call's points come from the host; outputs and maybe points go back
+        allowed += 3 * (more_calls - few_calls)
+    assert more_calls > few_calls
+    if syncs.total() - few_syncs.total() > allowed:
+        pytest.fail(f"{more_calls - few_calls} more calls waited at {dict(syncs - few_syncs)}")
 
 
 @pytest.mark.parametrize("name", ["sobol", "morris", "dgsm"])
