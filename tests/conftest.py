@@ -1,9 +1,11 @@
+import math
 import os
 
 import pytest
 import torch
 
 import torchsa as sa
+from torchsa._engine import ramp
 from torchsa._methods.registry import REGISTRY
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -46,3 +48,9 @@ def registry_as_found():
     found = list(REGISTRY)
     yield
     REGISTRY[:] = found
+
+
+@pytest.fixture(autouse=True)
+def first_calls_count_as_quick(monkeypatch):
+    """So that a busy machine does not change a small study's calls."""
+    monkeypatch.setattr(ramp, "QUICK_SECONDS", math.inf)

@@ -69,6 +69,18 @@ def on_host(tensor: Tensor) -> np.ndarray:
     return tensor.numpy(force=True).astype(np.float64)
 
 
+def sent(array: np.ndarray, device: torch.device) -> Tensor:
+    """The array on a device that has float64, without waiting for that device's earlier work."""
+    return torch.from_numpy(array).to(device, non_blocking=True)
+
+
+def accumulate(values: Tensor) -> Tensor:
+    """Running sums along the last axis, in place. Deterministic mode refuses them on a GPU."""
+    if values.is_cpu or not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum_(-1)
+    return values.copy_(values.cpu().cumsum_(-1))
+
+
 class Resident:
     """Arrays that are copied to a device once, since each copy makes it wait."""
 

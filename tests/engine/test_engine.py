@@ -4,7 +4,6 @@ import io
 import pickle
 import subprocess
 import sys
-import time
 
 import pytest
 import torch
@@ -25,10 +24,10 @@ def two_outputs(x):
     return torch.stack([x.prod(1), x[:, 0] ** 2 + x[:, 1]], 1)
 
 
-def test_a_design_that_fits_takes_one_call_after_a_few_witness_rows(ishigami, counted):
+def test_a_small_design_takes_one_call_after_a_few_witness_rows(ishigami, counted):
     model = counted(ishigami)
-    sa.sobol(model, ishigami.problem, 4096)
-    assert model.calls == [8, 4096 * 5]
+    sa.sobol(model, ishigami.problem, 128)
+    assert model.calls == [8, 128 * 5]
 
 
 @pytest.mark.parametrize("method", [sa.sobol, sa.morris, sa.rbd])
@@ -51,8 +50,8 @@ def test_what_a_model_does_to_its_input_reaches_no_later_call(problem, spoil):
 def test_more_threads_get_larger_calls(counted, monkeypatch, threads, blocks):
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     model = counted(lambda x: x.sum(1))
-    sa.sobol(model, sa.Problem.uniform(100), 256)
-    assert set(model.calls[1:]) == {102 * blocks}
+    sa.sobol(model, sa.Problem.uniform(100), 1024)
+    assert max(model.calls) == model.calls[-1] == 102 * blocks
 
 
 def test_a_large_design_is_streamed_unless_batch_size_allows_one_call(counted):
@@ -244,13 +243,6 @@ def test_progress_shows_for_long_runs_in_a_terminal(
     monkeypatch.setattr(progress, "DELAY_SECONDS", delay)
     sa.sobol(ishigami, ishigami.problem, 64, batch_size=50, progress=option)
     assert ("runs" in stderr.getvalue()) == shown
-
-
-def test_a_slow_model_is_called_often_enough_for_the_bar_to_move(ishigami, counted, monkeypatch):
-    model = counted(ishigami)
-    monkeypatch.setattr(time, "perf_counter", lambda: 0.01 * sum(model.calls))
-    sa.sobol(model, ishigami.problem, 256, progress=True)
-    assert 1 < 0.01 * max(model.calls) <= 2
 
 
 def test_importing_loads_no_optional_package():

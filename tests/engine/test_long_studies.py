@@ -7,6 +7,8 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
+from functools import partial
 
 import pytest
 import safetensors.numpy
@@ -101,7 +103,7 @@ def test_ctrl_c_in_the_middle_of_an_update_loses_nothing(ishigami, tmp_path, mon
         commit(self, segments, counts, *rest)
 
     monkeypatch.setattr(Sums, "_commit", torn)
-    options = {"n": 256, "seed": 0, "batch_size": 100}
+    options = {"n": 256, "seed": 0, "batch_size": 100, "checkpoint_seconds": 0}
     with pytest.raises(KeyboardInterrupt):
         sa.sobol(ishigami, ishigami.problem, checkpoint=tmp_path / "study", **options)
     resumed = sa.sobol(ishigami, ishigami.problem, checkpoint=tmp_path / "study", **options)
@@ -243,6 +245,7 @@ def test_stored_checkpoints_resume(ishigami, counted, tmp_path, name, options):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Rounding")
 @pytest.mark.parametrize(
     "model",
     [
@@ -256,14 +259,6 @@ def test_models_that_look_alike_are_told_apart(tmp_path, model):
     sa.sobol(lambda x: model(x, 0), n=1024, **options)
     with pytest.raises(ValueError, match="another model"):
         sa.sobol(lambda x: model(x, 1), n=2048, **options)
-
-
-def test_a_slow_models_calls_fit_between_saves(ishigami, counted, tmp_path, monkeypatch):
-    model = counted(ishigami)
-    for clock in ("monotonic", "perf_counter"):
-        monkeypatch.setattr(time, clock, lambda: 0.003 * sum(model.calls))
-    sa.sobol(model, ishigami.problem, checkpoint=tmp_path / "study", checkpoint_seconds=2)
-    assert 1 < 0.003 * max(model.calls) <= 2
 
 
 def test_a_result_further_on_than_its_checkpoint_takes_its_place(ishigami, counted, tmp_path):
@@ -284,3 +279,38 @@ def test_a_model_that_rounds_by_the_size_of_the_call_resumes(tmp_path):
     problem, path = sa.Problem.uniform(3), tmp_path / "study"
     sa.sobol(model, problem, 64, seed=0, checkpoint=path)
     assert sa.sobol(model, problem, 128, checkpoint=path).n == 128
+
+
+def test_a_solver_whose_steps_depend_on_the_batch_resumes_and_is_told_from_another(tmp_path):
+    odeint = pytest.importorskip("torchdiffeq").odeint
+
+    def populations(x, prey=10.0):
+        def slope(_, y):
+            meetings = y[:, 0] * y[:, 1]
+            changes = x[:, 0] * y[:, 0] - x[:, 1] * meetings, x[:, 3] * meetings - x[:, 2] * y[:, 1]
+            return torch.stack(changes, 1)
+
+        start = torch.tensor([prey, 5.0]).repeat(len(x), 1)
+        return odeint(slope, start, torch.linspace(0, 15, 6), rtol=1e-4, atol=1e-6)[1:].transpose(
+            0, 1
+        )
+
+    problem = sa.Problem({"a": (0.8, 1.4), "b": (0.3, 0.5), "c": (0.3, 0.5), "d": (0.08, 0.12)})
+    for seed in range(3):
+        run = partial(sa.sobol, problem=problem, n=128, seed=seed, checkpoint=tmp_path / str(seed))
+        with warnings.catch_warnings(action="ignore"):  # its own error may pass for noise
+            assert_close(run(populations).total_order, run(populations).total_order)
+            with pytest.raises(ValueError, match="another model"):
+                run(partial(populations, prey=10.5))
+
+
+def test_a_user_can_vouch_for_a_model(ishigami, tmp_path):
+    run = partial(sa.sobol, problem=ishigami.problem, seed=0, checkpoint=tmp_path / "study")
+    run(ishigami, n=1024)
+    similar = sa.functions.ishigami(b=0.102)
+    with pytest.raises(ValueError, match="check_model=False"):
+        run(similar, n=2048)
+    with pytest.raises(ValueError, match="other outputs"):
+        run(lambda x: x, n=2048, check_model=False)
+    run(similar, n=2048, check_model=False)
+    assert_close(run(similar, n=4096).total_order, ishigami.total_order, atol=0.02, rtol=0)

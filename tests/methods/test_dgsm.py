@@ -55,6 +55,7 @@ def test_matches_salib_on_the_same_rows():
         lambda x: calls.append(x.clone()) or f(x),
         f.problem,
         256,
+        batch_size=1024,
         mode="finite_differences",
         **EXACT,
     )

@@ -34,7 +34,7 @@ def test_agrees_with_scipy_also_on_discrete_factors():
         seen.append(x.clone())
         return x[:, 0] + x[:, 1] + x[:, 2] / 3
 
-    result = sa.factor_mapping(model, MIXED, 2000, region=lambda y: y > 2, seed=0)
+    result = sa.factor_mapping(model, MIXED, 2000, region=lambda y: y > 2, seed=0, batch_size=2000)
     x = seen[-1]
     assert len(x) == 2000
     inside = model(x) > 2
@@ -125,3 +125,17 @@ def test_groups_are_refused_unless_fixed():
     result = sa.factor_mapping(lambda x: x.sum(1), fixed, region=lambda y: y > 1.5, seed=0)
     assert result.names == ("fixed", "c")
     assert result.distance.tolist() == pytest.approx([0, 1], abs=0.002)
+
+
+@pytest.mark.parametrize("model_dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("region_dtype", [torch.float64, None])
+def test_a_region_may_hold_weights_of_the_models_dtype_or_of_float64(model_dtype, region_dtype):
+    weights = torch.tensor([1, -1], dtype=region_dtype or model_dtype)
+    result = sa.factor_mapping(
+        lambda x: x[:, :2],
+        sa.Problem.uniform(3),
+        region=lambda y: y @ weights > 0,
+        seed=0,
+        dtype=model_dtype,
+    )
+    assert result.distance.tolist() == pytest.approx([0.5, 0.5, 0], abs=0.02)

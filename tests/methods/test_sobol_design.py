@@ -27,7 +27,12 @@ OPTIONS = [
 def test_a_design_has_the_rows_and_the_result_of_the_one_step_study(ishigami, called_rows, options):
     seen = []
     direct = sa.sobol(
-        lambda x: seen.append(x.clone()) or ishigami(x), ishigami.problem, 128, seed=3, **options
+        lambda x: seen.append(x.clone()) or ishigami(x),
+        ishigami.problem,
+        128,
+        seed=3,
+        batch_size=10**4,
+        **options,
     )
     design = pickle.loads(pickle.dumps(sa.SobolDesign(ishigami.problem, 128, seed=3, **options)))
     assert torch.equal(called_rows(design), seen[-1])

@@ -269,6 +269,7 @@ def test_what_is_left_of_a_cancellation_is_constant():
     assert result.total_order.isnan().all()
 
 
+@pytest.mark.filterwarnings("ignore:Rounding")
 @pytest.mark.parametrize(
     "coarse", [lambda y: (y + 25).bfloat16(), lambda y: (8 * y).round().double() + 1.6e7]
 )

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from torchsa._checks import warn
 from torchsa._engine.batch import Batch
+from torchsa._engine.witness import NOISE_REACH, SMALL_CALL_ROWS, Witness
 from torchsa._io.checkpoint import Snapshot, read_checkpoint, write_checkpoint
 
+EXTREMES_WITHIN = 0.05  # of their range
 UNTOUCHED = "It has been left untouched: repeat the call that made it, or start a new study."
 
 
@@ -59,6 +61,30 @@ def require_same_study(stored: dict[str, Any], identity: dict[str, Any], source:
         if (theirs := stored.get(name)) != (ours := identity.get(name)):
             found = "another problem" if name == "problem" else f"{name}={theirs!r}, not {ours!r}"
             raise ValueError(f"{source} is for {found}. {UNTOUCHED}")
+
+
+def is_same_model(witness: Witness, block_rows: int, first: Tensor, extremes: Tensor) -> bool:
+    """Whether the model gave these `first` rows and `extremes`, as far as its noise lets one tell."""
+    count = min(len(first), len(witness.y))
+    rows = [block * block_rows for block in range(count)] + extremes[:, 0].long().tolist()
+    theirs, ours = torch.cat([first[:count], extremes[:, 1:]]), witness.y[:count]
+    if len(extremes):
+        ours = torch.cat([ours, witness.outputs_at(rows[count:])])
+    if not torch.equal(theirs.isfinite(), ours.isfinite()):
+        return False
+    if not witness.differs(theirs, ours):
+        return True
+    # In a larger call, since kernels for a few rows round in another way than a batch's.
+    again = witness.outputs_at(rows * (SMALL_CALL_ROWS // len(rows)))[: len(rows)]
+    if witness.differs(again, ours):
+        witness.report_noise()
+    change = (again - ours).abs().nan_to_num(0, 0)
+    allowance = NOISE_REACH * change.amax(0).expand_as(ours)
+    if len(extremes) and (change > witness.outputs.round_off(ours)).any():
+        # A row depends on its call, as with a solver's shared steps, and these had a large one.
+        span = (extremes[-1, 1:] - extremes[0, 1:]).abs().maximum(witness.spread)
+        allowance[count:] += EXTREMES_WITHIN * span
+    return not witness.differs(theirs, ours, allowance)
 
 
 def with_extremes(extremes: Tensor, batch: Batch) -> Tensor:

@@ -51,6 +51,8 @@ class Runner:
             try:
                 self._calls.raise_failure()
                 batch = evaluator.batch(start, stop)
+                self.witness.note(batch)
+                batch = self.screen.passed(batch)
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
@@ -58,8 +60,7 @@ class Runner:
                     continue
                 error.add_note(f"Memory runs out even at {option('batch_size', 1)}: free some.")
                 raise
-            self.witness.note(batch)
-            yield self.screen.passed(batch)
+            yield batch
             start += len(batch.y)
 
     def check(self) -> None:

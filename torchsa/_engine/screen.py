@@ -33,9 +33,9 @@ class Screen:
     def passed(self, batch: Batch) -> Batch:
         """The batch, with only finite values."""
         y, runs, extras = batch.y, batch.y.shape[:2].numel(), batch.extras or {}
-        self._screened += runs
         # Looking at a value costs nothing on the CPU; elsewhere it would stall the device.
         if y.is_cpu and math.isfinite(batch.peak.max()):
+            self._screened += runs
             return batch
         failed = ~y.isfinite().all(2)
         for name, extra in extras.items():
@@ -48,9 +48,11 @@ class Screen:
         count, first = failed.sum(), index.masked_fill(~failed.flatten(), 2**62).min()
         if self._failures is not None:
             count, first = count + self._failures[0], first.minimum(self._failures[1])
-        self._failures, valid = (count, first), ~failed.any(1)
+        valid = ~failed.any(1)
         y = y.where(valid[:, None, None], self._outputs.shift.to(y.dtype))
         extras = {name: e.where(valid[:, *[None] * (e.ndim - 1)], 0) for name, e in extras.items()}
+        # Last, since a batch that runs out of memory comes again.
+        self._failures, self._screened = (count, first), self._screened + runs
         return Batch(batch.start, y, batch.points, extras, valid)
 
     def check(self) -> None:

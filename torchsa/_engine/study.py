@@ -8,7 +8,13 @@ from torch import Tensor
 
 from torchsa._engine.analysis import Analysis
 from torchsa._engine.batch import Batch
-from torchsa._engine.checkpoint import UNTOUCHED, Saver, require_same_study, with_extremes
+from torchsa._engine.checkpoint import (
+    UNTOUCHED,
+    Saver,
+    is_same_model,
+    require_same_study,
+    with_extremes,
+)
 from torchsa._engine.evaluators.shortcut.evaluator import SkipLastLayer
 from torchsa._engine.ranks import Team
 from torchsa._engine.runner import Runner
@@ -83,7 +89,8 @@ class Study:
         if header["output_shape"] != list(runner.outputs.shape):
             raise ValueError(f"{source} is for another model, with other outputs. {UNTOUCHED}")
         if check_model:
-            if not runner.witness.matches(tensors["witness"], tensors["extremes"]):
+            rows = self.analysis.plan.layout.rows
+            if not is_same_model(runner.witness, rows, tensors["witness"], tensors["extremes"]):
                 raise ValueError(
                     f"{source} is for another model: the same rows gave other outputs. {UNTOUCHED} "
                     f"If you know that it is the same model, pass {option('check_model', False)}."

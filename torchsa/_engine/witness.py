@@ -23,8 +23,7 @@ from torchsa._wording import option
 
 SMALL_CALL_ROWS = 64
 SAME_WITHIN = 1e-3  # of the outputs' spread
-EXTREMES_WITHIN = 0.05  # of their range
-NOISE_REACH = 6  # standard deviations of the rounding noise
+NOISE_REACH = 6  # how far noise goes, in its standard deviations
 
 
 class Witness:
@@ -53,7 +52,7 @@ class Witness:
         self._repeats: list[tuple[Tensor, Tensor]] = []
         if len(self.y) in self.outputs.shape:
             # That axis may follow the number of rows, which a call of another size shows.
-            self._outputs_at([0] * (len(self.y) - 1))
+            self.outputs_at([0] * (len(self.y) - 1))
         self._learn_precision()
 
     def points(self, start: int, stop: int) -> Points:
@@ -69,33 +68,9 @@ class Witness:
         """Warn if repeated rows gave other outputs. This waits for the device."""
         repeats, self._repeats = self._repeats, []
         if any(self.differs(*pair) for pair in repeats):
-            self._report_noise()
+            self.report_noise()
 
-    def matches(self, witness: Tensor, extremes: Tensor) -> bool:
-        """Whether this is the model that gave `witness`, and the outputs that follow each row
-        number in `extremes`, as far as its own noise lets one tell."""
-        count = min(len(witness), len(self.y))
-        rows = [block * self._plan.layout.rows for block in range(count)]
-        rows += extremes[:, 0].long().tolist()
-        theirs, ours = torch.cat([witness[:count], extremes[:, 1:]]), self.y[:count]
-        if len(extremes):
-            ours = torch.cat([ours, self._outputs_at(rows[count:])])
-        if not torch.equal(theirs.isfinite(), ours.isfinite()):
-            return False
-        if not self.differs(theirs, ours):
-            return True
-        # In a larger call, since kernels for a few rows round in another way than a batch's.
-        again = self._outputs_at(rows * (SMALL_CALL_ROWS // len(rows)))[: len(rows)]
-        if self.differs(again, ours):
-            self._report_noise()
-        allowance = 5 * (again - ours).abs().nan_to_num(0, 0).amax(0).expand_as(ours).clone()
-        if len(extremes) and ((again - ours).abs() > self.outputs.round_off(ours)).any():
-            # A row depends on its call, as with a solver's shared steps, and these had a batch.
-            span = (extremes[-1, 1:] - extremes[0, 1:]).abs()
-            allowance[count:] += EXTREMES_WITHIN * span.maximum(self._spread()).to(allowance)
-        return not self.differs(theirs, ours, allowance)
-
-    def _report_noise(self) -> None:
+    def report_noise(self) -> None:
         if not self.noisy:
             self.noisy = True
             warn(
@@ -108,7 +83,7 @@ class Witness:
         """Whether two sets of outputs differ by more than kernels of two batch sizes would."""
         if y.is_meta or torch.equal(y, reference):
             return False
-        outputs, spread = self.outputs, self._spread()
+        outputs, spread = self.outputs, self.spread
         # A row far out in a tail has large terms in every output, even one in which they cancel.
         far = (
             ((reference - outputs.shift).abs() / spread).nan_to_num(0, 0).amax(1, True).clamp_min(1)
@@ -118,7 +93,8 @@ class Witness:
         round_off = outputs.round_off(reference).maximum(noise) + inside
         return bool(((y - reference).abs() > SAME_WITHIN * spread + round_off + allowance).any())
 
-    def _spread(self) -> Tensor:
+    @property
+    def spread(self) -> Tensor:
         return (self.y - self.outputs.shift).abs().nan_to_num(0, 0).amax(0)
 
     def outputs_of(self, x: Tensor) -> Tensor:
@@ -129,7 +105,7 @@ class Witness:
         """What the model returned, as `[rows, outputs]`."""
         return self.outputs.flattened(self.outputs.checked(value, rows).detach())
 
-    def _outputs_at(self, rows: list[int]) -> Tensor:
+    def outputs_at(self, rows: list[int]) -> Tensor:
         return self.outputs_of(torch.cat([self._plan.row(i, self.points) for i in rows]))
 
     def _meet(self, options: RunOptions, transform: Transform) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsa._api.problem import Problem, factors_of
 from torchsa._api.result import Result, result_of
 from torchsa._checks import listing, require_fits
+from torchsa._devices import accumulate
 from torchsa._engine.batch import widened
 from torchsa._engine.options import RunOptions
 from torchsa._engine.runner import Runner, running
@@ -154,10 +155,11 @@ def _histograms(
     while bins > FEWEST_BINS and curves * bins > COMFORTABLE_CELLS:
         bins //= 2
     require_fits("The histograms", 8 * curves * bins, "Ask for fewer regions at once.")
+    chosen = torch.tensor(columns, device=device)
     levels = torch.arange(1, bins + 1, dtype=torch.float64, device=device) / bins
     levels = levels[:, None].clamp_max(1 - EDGE).repeat(1, len(factors))
     edges = quantile_map(factors, device, runs.witness.dtype)(levels)
-    edges = edges.T[columns].double().contiguous()
+    edges = edges.T[chosen].double().contiguous()
     counts = edges.new_zeros(2, shape.numel(), *edges.shape)
     for batch in runs.batches():
         y = widened(batch.y).view(-1, *runs.outputs.shape)
@@ -168,7 +170,7 @@ def _histograms(
         sides = sides if batch.valid is None else sides & batch.valid
         assert batch.points is not None
         x = batch.points.values[:, 0].to(device)
-        place = torch.searchsorted(edges, x.T[columns].double().contiguous())
+        place = torch.searchsorted(edges, x.T[chosen].double().contiguous())
         index, weight = torch.broadcast_tensors(
             place.clamp_max_(bins - 1), sides.double()[:, :, None]
         )
@@ -190,7 +192,7 @@ def _check_row_by_row(region: Region, y: Tensor, inside: Tensor) -> None:
 def _compared(edges: Tensor, counts: Tensor) -> dict[str, tuple[Tensor, ...]]:
     """Every quantity and any standard error, with the regions along a first axis."""
     bins, sizes = edges.shape[1], counts.sum(-1)
-    below = counts.cumsum(-1) / sizes[..., None]
+    below = accumulate(counts.clone()) / sizes[..., None]
     distance = (below[0] - below[1]).abs().amax(-1)
     root = sizes.reciprocal().sum(0).rsqrt()
     # The curves' largest error bounds that of the distance, so the interval also holds at 0.

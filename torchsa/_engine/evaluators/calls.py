@@ -67,6 +67,7 @@ class Calls:
             if part is None:
                 return None
             self.progress.advance(count)
+            self.sizer.asking(total)
             y = part if count == total else _with_part(y, part, (block, every), (rows, blocks))
             done += count
         assert y is not None
