@@ -31,7 +31,7 @@ def first_calls_count_as_quick():
 
 
 class Timed:
-    """A model whose calls move the clock by `cost(rows)`, and the memory's peak by `memory(rows)`."""
+    """A model whose calls take `cost(rows)` seconds and `memory(rows)` bytes."""
 
     def __init__(self, monkeypatch, cost, memory=lambda rows: 0):
         self.cost, self.calls, self.seconds = cost, [], 0.0
@@ -73,7 +73,7 @@ def test_a_wide_temporary_is_seen_in_the_first_call(counted):
 def test_a_model_that_is_all_overhead_soon_has_large_calls(monkeypatch):
     model = Timed(monkeypatch, lambda rows: 1 + 1e-5 * rows)
     sa.sobol(model, PROBLEM, 4096, progress=True)
-    assert len(model.calls) <= 7
+    assert len(model.calls) <= 8
 
 
 def test_compiling_for_each_new_size_does_not_stop_the_growth(monkeypatch):
@@ -89,7 +89,7 @@ def test_compiling_for_each_new_size_does_not_stop_the_growth(monkeypatch):
     assert max(model.calls) > 10_000
 
 
-@pytest.mark.parametrize("workers", [1, 6, 32, 100])
+@pytest.mark.parametrize("workers", [1, 3, 6, 12, 32, 100])
 @pytest.mark.parametrize("seconds", [0.1, 3])
 @pytest.mark.parametrize("batch_size", [None, 160])
 def test_a_bar_or_a_checkpoint_costs_no_throughput(

@@ -64,7 +64,7 @@ def require_same_study(stored: dict[str, Any], identity: dict[str, Any], source:
 
 
 def is_same_model(witness: Witness, block_rows: int, first: Tensor, extremes: Tensor) -> bool:
-    """Whether the model gave these `first` rows and `extremes`, as far as its noise lets one tell."""
+    """Whether the model gave these `first` rows and `extremes`, as far as its noise can tell."""
     count = min(len(first), len(witness.y))
     rows = [block * block_rows for block in range(count)] + extremes[:, 0].long().tolist()
     theirs, ours = torch.cat([first[:count], extremes[:, 1:]]), witness.y[:count]

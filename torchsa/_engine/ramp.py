@@ -9,6 +9,7 @@ SAFE_SECONDS = 0.5  # no call fills the memory in this time
 LONG_SECONDS = 0.02  # a shorter call is too short to judge, and has touched little memory
 MUCH_MEMORY = 2**28  # bytes that one call adds to the process's peak
 LEAP = 8
+AMORTISED = 25  # times the shortest call, of which an overhead is then a small part
 CLEARLY, HARDLY = 1.5, 1.05  # ratios of two calls' rows per second
 
 
@@ -46,9 +47,12 @@ class Ramp:
         # The root keeps a call safe even if its cost goes with the square of its rows.
         is_mostly_overhead = not earlier or rate > CLEARLY * earlier[-1]
         growth = max(math.sqrt(SAFE_SECONDS / seconds), LEAP if is_mostly_overhead else 2)
-        # One step without a gain says little: a pool of workers gains only now and then.
-        is_gaining = len(earlier) < 2 or rate > HARDLY * earlier[-2]
-        in_time = max(self._pace * rate, 2 * rows if is_gaining else efficient)
+        if max(rates.values()) > CLEARLY * next(iter(rates.values())):
+            # Each call has an overhead, or ends with idle workers, for up to the shortest's time.
+            needed = rate * AMORTISED * min(size / each for size, each in rates.items())
+        else:
+            needed = 2 * rows if len(earlier) < 2 or rate > HARDLY * earlier[-2] else efficient
+        in_time = max(self._pace * rate, needed)
         self.limit = int(min(growth * rows, in_time))
 
 
