@@ -71,18 +71,35 @@ class Distribution:
         record = {name: jsonable(getattr(self, name)) for name in self._fields()}
         return {"family": type(self).__name__, **record}
 
+    def _description(self, **details: Any) -> dict[str, Any]:
+        """The record of a distribution that can be recognised by `details`, but not rebuilt."""
+        support = jsonable([bound + 0.0 for bound in self._support])  # no -0.0
+        return {"family": "Described", "discrete": self._discrete, "support": support, **details}
+
     def _fields(self) -> list[str]:
         return list(getattr(self, "__dataclass_fields__", ()))
 
-    def _read_numbers(self, *, positive: tuple[str, ...] = (), unbounded: bool = False) -> None:
-        """Turn every field into a float and check it, with `low` and `high` as a range."""
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Distribution) and self._record() == other._record()
+
+    def __hash__(self) -> int:
+        return hash(json.dumps(self._record(), sort_keys=True))
+
+
+class Parametric(Distribution):
+    """A family whose fields are all numbers. Any `low` and `high` among them are its support."""
+
+    _positive: tuple[str, ...] = ()  # the fields that must be above 0
+    _may_be_infinite: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
         for name in self._fields():
             value = as_float(getattr(self, name))
-            if not (math.isfinite(value) or (unbounded and name in ("low", "high"))):
+            if not math.isfinite(value) and name not in self._may_be_infinite:
                 raise self._error(f"{name} must be a finite number.")
             if math.isnan(value):
                 raise self._error(f"{name} must be a number.")
-            if name in positive and value <= 0:
+            if name in self._positive and value <= 0:
                 raise self._error(f"{name} must be above 0.")
             object.__setattr__(self, name, value)
         low, high = getattr(self, "low", 0.0), getattr(self, "high", 1.0)
@@ -90,17 +107,15 @@ class Distribution:
             raise self._error(f"the bounds are equal. For a fixed value use Constant({low!r}).")
         if low > high:
             raise self._error("low must be below high. Swap the bounds.")
-        if high - low == math.inf and not unbounded:
+        if high - low == math.inf and not self._may_be_infinite:
             raise self._error("the range is too wide for float64. Rescale the factor.")
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        return float(getattr(self, "low", -math.inf)), float(getattr(self, "high", math.inf))
 
     def _error(self, cause: str) -> ValueError:
         return ValueError(f"{self!r}: {cause}")
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Distribution) and self._record() == other._record()
-
-    def __hash__(self) -> int:
-        return hash(json.dumps(self._record(), sort_keys=True))
 
 
 class Marginal:

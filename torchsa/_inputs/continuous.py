@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.special import betaincinv, gammaincinv, log_ndtr, ndtri_exp
 from torch import Tensor
 
-from torchsa._inputs.base import Distribution, Marginal, Recipe
+from torchsa._inputs.base import Distribution, Marginal, Parametric, Recipe
 from torchsa._inputs.tables import Table, cubic_table, read_cubics
 
 
@@ -19,18 +20,11 @@ def shared_table(standard: Distribution) -> Table:
 
 
 @dataclass(frozen=True, eq=False)
-class Uniform(Distribution):
+class Uniform(Parametric):
     """Every value between `low` and `high` is equally likely."""
 
     low: float
     high: float
-
-    def __post_init__(self) -> None:
-        self._read_numbers()
-
-    @property
-    def _support(self) -> tuple[float, float]:
-        return self.low, self.high
 
     def _recipe(self) -> Recipe:
         return Recipe(self.low, self.high - self.low)
@@ -40,18 +34,12 @@ class Uniform(Distribution):
 
 
 @dataclass(frozen=True, eq=False)
-class Normal(Distribution):
+class Normal(Parametric):
     """The normal distribution with this `mean` and standard deviation `std`."""
 
     mean: float
     std: float
-
-    def __post_init__(self) -> None:
-        self._read_numbers(positive=("std",))
-
-    @property
-    def _support(self) -> tuple[float, float]:
-        return -math.inf, math.inf
+    _positive = ("std",)
 
     def _recipe(self) -> Recipe:
         return Recipe(self.mean, self.std, torch.special.ndtri)
@@ -61,16 +49,17 @@ class Normal(Distribution):
 
 
 @dataclass(frozen=True, eq=False)
-class TruncatedNormal(Distribution):
+class TruncatedNormal(Parametric):
     """`Normal(mean, std)` kept between `low` and `high`, either of which may be infinite."""
 
     mean: float
     std: float
     low: float
     high: float
+    _positive, _may_be_infinite = ("std",), ("low", "high")
 
     def __post_init__(self) -> None:
-        self._read_numbers(positive=("std",), unbounded=True)
+        super().__post_init__()
         a, b = self._standard_bounds()
         if not b - a > 1e-9:
             raise self._error("the range is too small a part of std to resolve. Use Uniform.")
@@ -79,10 +68,6 @@ class TruncatedNormal(Distribution):
 
     def _standard_bounds(self) -> tuple[float, float]:
         return (self.low - self.mean) / self.std, (self.high - self.mean) / self.std
-
-    @property
-    def _support(self) -> tuple[float, float]:
-        return self.low, self.high
 
     def _recipe(self) -> Recipe:
         a, b = self._standard_bounds()
@@ -94,8 +79,6 @@ class TruncatedNormal(Distribution):
         return Recipe(self.mean, self.std, _truncated_normal, (below, inside, above))
 
     def _quantile(self, u: np.ndarray) -> np.ndarray:
-        from scipy.special import log_ndtr, ndtri_exp
-
         a, b = self._standard_bounds()
         lower = np.logaddexp(log_ndtr(a) + np.log1p(-u), log_ndtr(b) + np.log(u))
         upper = np.logaddexp(log_ndtr(-a) + np.log1p(-u), log_ndtr(-b) + np.log(u))
@@ -120,18 +103,13 @@ def _truncated_normal(u: Tensor, below: Tensor, inside: Tensor, above: Tensor) -
 
 
 @dataclass(frozen=True, eq=False)
-class LogNormal(Distribution):
+class LogNormal(Parametric):
     """A positive x for which ln x is `Normal(mu, sigma)`."""
 
     mu: float
     sigma: float
-
-    def __post_init__(self) -> None:
-        self._read_numbers(positive=("sigma",))
-
-    @property
-    def _support(self) -> tuple[float, float]:
-        return 0.0, math.inf
+    _positive = ("sigma",)
+    _support = 0.0, math.inf
 
     def _recipe(self) -> Recipe:
         return Recipe(kernel=_log_normal, parameters=(self.mu, self.sigma))
@@ -146,18 +124,12 @@ def _log_normal(u: Tensor, mu: Tensor, sigma: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class LogUniform(Distribution):
+class LogUniform(Parametric):
     """An x between the positive bounds `low` and `high` for which ln x is uniform."""
 
     low: float
     high: float
-
-    def __post_init__(self) -> None:
-        self._read_numbers(positive=("low", "high"))
-
-    @property
-    def _support(self) -> tuple[float, float]:
-        return self.low, self.high
+    _positive = ("low", "high")
 
     def _recipe(self) -> Recipe:
         start = math.log(self.low)
@@ -173,7 +145,7 @@ def _log_uniform(u: Tensor, start: Tensor, span: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class Triangular(Distribution):
+class Triangular(Parametric):
     """A density that rises from `low` to its peak at the value `mode`, and falls to `high`."""
 
     low: float
@@ -181,13 +153,9 @@ class Triangular(Distribution):
     high: float
 
     def __post_init__(self) -> None:
-        self._read_numbers()
+        super().__post_init__()
         if not self.low <= self.mode <= self.high:
             raise self._error("mode must lie between low and high: it is a value, not a fraction.")
-
-    @property
-    def _support(self) -> tuple[float, float]:
-        return self.low, self.high
 
     def _recipe(self) -> Recipe:
         width = self.high - self.low
@@ -203,28 +171,20 @@ def _triangular(u: Tensor, peak: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class Beta(Distribution):
+class Beta(Parametric):
     """The beta distribution with shapes `alpha` and `beta`, stretched from `low` to `high`."""
 
     alpha: float
     beta: float
     low: float = 0.0
     high: float = 1.0
-
-    def __post_init__(self) -> None:
-        self._read_numbers(positive=("alpha", "beta"))
-
-    @property
-    def _support(self) -> tuple[float, float]:
-        return self.low, self.high
+    _positive = ("alpha", "beta")
 
     def _recipe(self) -> Recipe:
         table = shared_table(Beta(self.alpha, self.beta))
         return Recipe(self.low, self.high - self.low, read_cubics, table=table)
 
     def _quantile(self, u: np.ndarray) -> np.ndarray:
-        from scipy.special import betaincinv
-
         return self.low + (self.high - self.low) * betaincinv(self.alpha, self.beta, u)
 
     def _moments(self) -> tuple[float, float]:
@@ -234,25 +194,18 @@ class Beta(Distribution):
 
 
 @dataclass(frozen=True, eq=False)
-class Gamma(Distribution):
+class Gamma(Parametric):
     """The gamma distribution with this `shape` and `scale` (one over the rate)."""
 
     shape: float
     scale: float = 1.0
-
-    def __post_init__(self) -> None:
-        self._read_numbers(positive=("shape", "scale"))
-
-    @property
-    def _support(self) -> tuple[float, float]:
-        return 0.0, math.inf
+    _positive = ("shape", "scale")
+    _support = 0.0, math.inf
 
     def _recipe(self) -> Recipe:
         return Recipe(0.0, self.scale, read_cubics, table=shared_table(Gamma(self.shape)))
 
     def _quantile(self, u: np.ndarray) -> np.ndarray:
-        from scipy.special import gammaincinv
-
         return self.scale * gammaincinv(self.shape, u)
 
     def _moments(self) -> tuple[float, float]:
@@ -260,15 +213,13 @@ class Gamma(Distribution):
 
 
 @dataclass(frozen=True, eq=False)
-class Weibull(Distribution):
+class Weibull(Parametric):
     """The Weibull distribution with this `shape` and `scale`, starting at `location`."""
 
     shape: float
     scale: float = 1.0
     location: float = 0.0
-
-    def __post_init__(self) -> None:
-        self._read_numbers(positive=("shape", "scale"))
+    _positive = ("shape", "scale")
 
     @property
     def _support(self) -> tuple[float, float]:

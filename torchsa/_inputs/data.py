@@ -11,10 +11,10 @@ from torchsa._checks import MAX_FACTORS, require_fits, warn, whole_number
 from torchsa._inputs.base import Distribution, as_floats, naming
 from torchsa._inputs.discrete import Constant, Empirical
 
-STRONG = 0.5  # a rank correlation
+STRONG_CORRELATION = 0.5  # of the ranks
 FALSE_ALARMS = 1e-3  # the chance of a warning on independent columns, over all pairs
 SAMPLED_ROWS = 1024
-BLOCK, NEIGHBOURS = 512, 2048  # columns further apart than NEIGHBOURS may go uncompared
+AT_ONCE, NEIGHBOURS = 512, 2048  # columns further apart than NEIGHBOURS may go uncompared
 
 
 def named_table(x: Any, names: Iterable[str] | None) -> tuple[Any, list[str]]:
@@ -65,15 +65,15 @@ def column_distributions(x: Any, names: Iterable[str] | None) -> list[tuple[str,
 
 def strong_correlation(ranks: torch.Tensor, names: Sequence[str]) -> str | None:
     """A sentence on the strongest correlation beyond chance, if any. Overwrites [k, rows]."""
-    k, worst, pair = len(ranks), STRONG, None
+    k, worst, pair = len(ranks), STRONG_CORRELATION, None
     by_chance = -NormalDist().inv_cdf(FALSE_ALARMS / max(2, k * (k - 1)))
     # A column that nearly always has one value holds few rows of evidence.
-    evidence = torch.cat([(r != r.mode().values[:, None]).sum(1) for r in ranks.split(BLOCK)])
+    evidence = torch.cat([(r != r.mode().values[:, None]).sum(1) for r in ranks.split(AT_ONCE)])
     least = by_chance / evidence.to(ranks.dtype).sqrt()
     ranks -= ranks.mean(dim=1, keepdim=True)
     ranks /= ranks.norm(dim=1, keepdim=True).clamp(min=1e-30)
-    for start in range(0, k, BLOCK):
-        some, others = slice(start, start + BLOCK), slice(start, start + BLOCK + NEIGHBOURS)
+    for start in range(0, k, AT_ONCE):
+        some, others = slice(start, start + AT_ONCE), slice(start, start + AT_ONCE + NEIGHBOURS)
         correlation = (ranks[some] @ ranks[others].T).triu_(1)
         correlation *= correlation.abs() > torch.maximum(least[some, None], least[others])
         i, j = divmod(int(correlation.abs().argmax()), correlation.shape[1])

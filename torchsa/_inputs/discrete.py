@@ -1,7 +1,6 @@
 """The discrete families."""
 
 import hashlib
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,21 +10,18 @@ import torch
 from torch import Tensor
 
 from torchsa._checks import listing
-from torchsa._inputs.base import Distribution, Recipe, as_floats
+from torchsa._inputs.base import Distribution, Parametric, Recipe, as_floats
 from torchsa._inputs.tables import Table, read_steps, step_table
 
 MAX_RECORDED_VALUES = 100_000  # a record holds only a digest of more
 
 
 @dataclass(frozen=True, eq=False)
-class Constant(Distribution):
+class Constant(Parametric):
     """A factor that always has this `value`. Its indices are exactly 0."""
 
     value: float
     _discrete = True
-
-    def __post_init__(self) -> None:
-        self._read_numbers()
 
     @property
     def _support(self) -> tuple[float, float]:
@@ -39,7 +35,7 @@ class Constant(Distribution):
 
 
 @dataclass(frozen=True, eq=False)
-class Integer(Distribution):
+class Integer(Parametric):
     """The whole numbers from `low` to `high`, both included, each equally likely."""
 
     low: int
@@ -47,15 +43,11 @@ class Integer(Distribution):
     _discrete = True
 
     def __post_init__(self) -> None:
-        self._read_numbers()
+        super().__post_init__()
         if self.low % 1 or self.high % 1 or max(-self.low, self.high) > 2**52:
             raise self._error("the bounds must be whole numbers, of size 2^52 at most.")
         object.__setattr__(self, "low", int(self.low))
         object.__setattr__(self, "high", int(self.high))
-
-    @property
-    def _support(self) -> tuple[float, float]:
-        return float(self.low), float(self.high)
 
     def _recipe(self) -> Recipe:
         return Recipe(float(self.low), 1.0, _integer, (self.high - self.low + 1.0,))
@@ -157,12 +149,8 @@ class Empirical(Stepped):
     def _record(self) -> dict[str, Any]:
         if len(self.values) <= MAX_RECORDED_VALUES:
             return {"family": "Empirical", "values": self.values.tolist()}
-        return {
-            "family": "Described",
-            "discrete": True,
-            "support": list(self._support),
-            "sha256": hashlib.sha256(self.values.astype("<f8").tobytes()).hexdigest(),
-        }
+        digest = hashlib.sha256(self.values.astype("<f8").tobytes()).hexdigest()
+        return self._description(sha256=digest)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Empirical, (self.values,)
@@ -179,7 +167,7 @@ def _finite_vector(what: str, values: Any) -> np.ndarray:
         raise ValueError(f"{what}: {error}") from None
     if vector.ndim != 1 or not len(vector):
         raise ValueError(f"{what} must be a flat, non-empty list, not of shape {vector.shape}.")
-    if not math.isfinite(np.abs(vector).max()):
+    if not np.isfinite(vector).all():
         row = np.flatnonzero(~np.isfinite(vector))[0]
         raise ValueError(f"{what} must be finite, but row {row:,} is {vector[row]}. Drop it.")
     return vector

@@ -24,25 +24,10 @@ from torchsa._inputs.foreign import Described
 from torchsa._inputs.from_scipy import Scipy, from_scipy
 from torchsa._inputs.from_torch import from_torch
 
-__all__ = [
-    "Beta",
-    "Categorical",
-    "Constant",
-    "Distribution",
-    "Empirical",
-    "Gamma",
-    "Integer",
-    "LogNormal",
-    "LogUniform",
-    "Normal",
-    "Triangular",
-    "TruncatedNormal",
-    "Uniform",
-    "Weibull",
-]
-FAMILIES: dict[str, Any] = {name: globals()[name] for name in __all__ if name != "Distribution"} | {
-    "Scipy": Scipy
-}
+BOUNDED = Beta, LogUniform, Triangular, TruncatedNormal, Uniform
+UNBOUNDED = Gamma, LogNormal, Normal, Weibull
+DISCRETE = Categorical, Constant, Empirical, Integer
+FAMILIES = {family.__name__: family for family in (*BOUNDED, *UNBOUNDED, *DISCRETE, Scipy)}
 
 
 def as_distribution(given: Any) -> Distribution:
@@ -72,6 +57,5 @@ def from_record(record: dict[str, Any]) -> Distribution:
         return Described(dict(record))
     if family not in FAMILIES:
         raise ValueError(f"the stored distribution {family!r} is unknown. Upgrade torchsa.")
-    return FAMILIES[family](
-        **{key: float(x) if x in ("inf", "-inf") else x for key, x in parameters.items()}
-    )
+    build: Any = FAMILIES[family]
+    return build(**{key: float(x) if x in ("inf", "-inf") else x for key, x in parameters.items()})

@@ -9,15 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from torchsa._inputs.base import Distribution, Marginal, Recipe, as_float, jsonable
+from torchsa._inputs import tables
+from torchsa._inputs.base import Distribution, Recipe, as_float
 from torchsa._inputs.discrete import Stepped
-from torchsa._inputs.tables import (
-    Table,
-    checked_quantiles,
-    cubic_table,
-    read_cubics,
-    require_rising,
-)
 
 MAX_STEPS = 2**22
 NEGLIGIBLE = 2.0**-33  # a tail that no point reaches
@@ -35,25 +29,25 @@ class Foreign(Distribution):
     variance: Callable[[], Any] | None = None
 
     def __post_init__(self) -> None:
-        require_rising(self.landmarks)
+        tables.require_rising(self.landmarks)
 
     @cached_property
     def landmarks(self) -> np.ndarray:
-        return checked_quantiles(self.quantile, RECORDED_LEVELS)
+        return tables.checked_quantiles(self.quantile, RECORDED_LEVELS)
 
     @cached_property
-    def _table(self) -> Table:
-        return cubic_table(self.quantile)
+    def _table(self) -> tables.Table:
+        return tables.cubic_table(self.quantile)
 
     @property
     def _support(self) -> tuple[float, float]:
         return float(self.bounds[0]), float(self.bounds[1])
 
     def _recipe(self) -> Recipe:
-        return Recipe(kernel=read_cubics, table=self._table)
+        return Recipe(kernel=tables.read_cubics, table=self._table)
 
     def _quantile(self, u: np.ndarray) -> np.ndarray:
-        return checked_quantiles(self.quantile, np.ravel(u)).reshape(np.shape(u))
+        return tables.checked_quantiles(self.quantile, np.ravel(u)).reshape(np.shape(u))
 
     def _moments(self) -> tuple[float, float]:
         if not (self.mean and self.variance):
@@ -64,7 +58,7 @@ class Foreign(Distribution):
         x = self.landmarks
         # Rounding by distance from the median hides a solver's noise, also around 0.
         sizes = np.abs(x - np.median(x)) + np.ptp(x[3:-3])
-        return _description(self, quantiles=list(map(_rounded, x, sizes)))
+        return self._description(quantiles=list(map(_rounded, x, sizes)))
 
     def __repr__(self) -> str:
         return self.label
@@ -107,8 +101,7 @@ class Lattice(Stepped):
 
     def _record(self) -> dict[str, Any]:
         mean, variance = super()._moments()
-        return _description(
-            self,
+        return self._description(
             quantiles=self._quantile(RECORDED_LEVELS * (1 - 1e-7)).tolist(),  # off the steps
             moments=[_rounded(mean, math.sqrt(variance)), _rounded(variance, variance)],
         )
@@ -147,16 +140,6 @@ class Described(Distribution):
 
     def __repr__(self) -> str:
         return "a stored description of a distribution on [{:g}, {:g}]".format(*self._support)
-
-
-def _description(distribution: Distribution, **details: Any) -> dict[str, Any]:
-    marginal = Marginal(distribution)
-    return {
-        "family": "Described",
-        "discrete": marginal.is_discrete,
-        "support": jsonable([bound + 0.0 for bound in marginal.support]),
-        **details,
-    }
 
 
 def _rounded(value: float, size: float) -> float:

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy  # scipy.stats is slow to import, and loads on first use
 
 from torchsa._inputs import continuous as c
 from torchsa._inputs.base import Distribution, Marginal, Recipe, as_float
 from torchsa._inputs.discrete import Categorical, Integer
 from torchsa._inputs.foreign import Foreign, Lattice
 from torchsa._inputs.inversion import ArrayFunction, invert_cdf, invert_density
-from torchsa._inputs.tables import read_cubics
 
 # From loc, scale and the shapes. None where our family has no such member.
 NATIVE: dict[str, Callable[..., Distribution | None]] = {
@@ -53,8 +53,8 @@ class Scipy(Distribution):
         return self.location + self.scale * low, self.location + self.scale * high
 
     def _recipe(self) -> Recipe:
-        table = _standard(self.name, self.shapes).recipe().table
-        return Recipe(self.location, self.scale, read_cubics, table=table)
+        standard = _standard(self.name, self.shapes).recipe()
+        return standard._replace(location=self.location, scale=self.scale)
 
     def _quantile(self, u: np.ndarray) -> np.ndarray:
         return self.location + self.scale * _standard(self.name, self.shapes).quantile(u)
@@ -69,10 +69,8 @@ class Scipy(Distribution):
 
 @functools.lru_cache(maxsize=256)
 def _standard(name: str, shapes: tuple[float, ...]) -> Marginal:
-    from scipy import stats
-
-    family = getattr(stats, name, None)
-    if not isinstance(family, stats.rv_continuous):
+    family = getattr(scipy.stats, name, None)
+    if not isinstance(family, scipy.stats.rv_continuous):
         raise ValueError(f"scipy.stats has no continuous distribution named {name!r}.")
     frozen = family(*shapes)
     return Marginal(Foreign(name, _quick_ppf(frozen), frozen.support(), frozen.mean, frozen.var))
@@ -80,12 +78,10 @@ def _standard(name: str, shapes: tuple[float, ...]) -> Marginal:
 
 def _quick_ppf(frozen: Any) -> ArrayFunction:
     """Avoid SciPy's fallback, which solves for one point at a time and can take minutes."""
-    from scipy.stats import rv_continuous
-
     family, (low, high) = type(frozen.dist), frozen.support()
-    if family._ppf is not rv_continuous._ppf:
+    if family._ppf is not scipy.stats.rv_continuous._ppf:
         return frozen.ppf
-    if family._cdf is not rv_continuous._cdf:
+    if family._cdf is not scipy.stats.rv_continuous._cdf:
         return functools.partial(invert_cdf, frozen.cdf, low, high)
     with contextlib.suppress(ValueError):
         return invert_density(frozen.pdf, low, high, frozen.median())
@@ -94,9 +90,7 @@ def _quick_ppf(frozen: Any) -> ArrayFunction:
 
 def from_scipy(source: Any) -> Distribution | None:
     """Our distribution for SciPy's, or None if `source` is not one of SciPy's."""
-    from scipy import stats
-
-    families = (stats.rv_continuous, stats.rv_discrete)
+    families = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
     if isinstance(source, families):
         if source.numargs and not hasattr(source, "xk"):
             raise ValueError(
@@ -108,9 +102,9 @@ def from_scipy(source: Any) -> Distribution | None:
     if isinstance(source, type) or not (hasattr(source, "icdf") and hasattr(source, "ccdf")):
         return None
     bounds, label = _checked_support(source), " ".join(str(source).split())
-    if isinstance(source, stats.Normal):
+    if isinstance(source, scipy.stats.Normal):
         return c.Normal(source.mu, source.sigma)
-    if isinstance(source, stats.Uniform):
+    if isinstance(source, scipy.stats.Uniform):
         return c.Uniform(*bounds)
     if any(base.__name__ == "DiscreteDistribution" for base in type(source).__mro__):
         return Lattice(label, source)
@@ -118,8 +112,6 @@ def from_scipy(source: Any) -> Distribution | None:
 
 
 def _from_frozen(frozen: Any) -> Distribution:
-    from scipy import stats
-
     family, bounds = frozen.dist, _checked_support(frozen)
     if hasattr(family, "xk"):
         return Categorical(family.xk + (bounds[0] - family.xk.min()), family.pk)
@@ -127,14 +119,13 @@ def _from_frozen(frozen: Any) -> Distribution:
     given = dict(zip([*names, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
     location, scale = as_float(given.get("loc", 0)), as_float(given.get("scale", 1))
     shapes = tuple(as_float(given.get(name)) for name in names)
-    stock: Any = getattr(stats, str(family.name), None)
+    stock: Any = getattr(scipy.stats, str(family.name), None)
     is_stock = type(stock) is type(family) and (stock.a, stock.b) == (family.a, family.b)
-    if is_stock and family.name in NATIVE:
-        native = NATIVE[family.name](location, scale, *shapes)
-        if native:
-            return native
+    as_native = NATIVE.get(family.name) if is_stock else None
+    if as_native and (native := as_native(location, scale, *shapes)):
+        return native
     label = _label(family.name, *frozen.args, *(f"{k}={v}" for k, v in frozen.kwds.items()))
-    if isinstance(family, stats.rv_discrete):
+    if isinstance(family, scipy.stats.rv_discrete):
         return Lattice(label, frozen)
     if is_stock:
         return Scipy(family.name, shapes, location, scale)

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 from torch import distributions as td
 
 from torchsa._inputs import continuous as c
@@ -22,9 +23,7 @@ REMEDY = "Use a SciPy distribution, or Empirical(samples) with samples drawn fro
 
 
 def _scipy(name: str, *arguments: Any) -> Any:
-    from scipy import stats
-
-    return from_scipy(getattr(stats, name)(*map(as_float, arguments)))
+    return from_scipy(getattr(scipy.stats, name)(*map(as_float, arguments)))
 
 
 # Many of these have no icdf, and the rest lose digits in the tails.
@@ -147,9 +146,7 @@ def _through(forward: ArrayFunction, base: Marginal, rising: bool, u: np.ndarray
 
 def _von_mises(source: Any, u: np.ndarray) -> np.ndarray:
     """Torch wraps its draws into [-π, π]; SciPy's cdf keeps counting turns."""
-    from scipy.stats import vonmises
-
-    cdf = vonmises(source.concentration.item(), source.loc.item()).cdf
+    cdf = scipy.stats.vonmises(source.concentration.item(), source.loc.item()).cdf
     return invert_cdf(cdf, -math.pi, math.pi, u + cdf(-math.pi))
 
 

@@ -12,7 +12,7 @@ ArrayFunction = Callable[[np.ndarray], np.ndarray]
 def invert_cdf(cdf: ArrayFunction, low: float, high: float, u: np.ndarray) -> np.ndarray:
     """Bisect over the floats in their order, so that 64 steps find a quantile of any size."""
 
-    def flip(bits: np.ndarray) -> np.ndarray:  # between a float's bits and its rank
+    def flip(bits: np.ndarray) -> np.ndarray:  # between a float's bits and its place in order
         return np.where(bits < 0, np.iinfo(np.int64).min - bits, bits)
 
     # Grow a bracket first: many a cdf returns nonsense far outside its bulk.

@@ -39,11 +39,8 @@ def call_on_array(method: Callable[[torch.Tensor], torch.Tensor], x: np.ndarray)
 def float64_copy(item: Any) -> Any:
     """A copy with every tensor detached, in float64, on the host, and with no argument checks."""
     if isinstance(item, torch.Tensor):
-        return (
-            item.detach()
-            .cpu()
-            .to(torch.float64 if item.is_floating_point() else item.dtype, copy=True)
-        )
+        dtype = torch.float64 if item.is_floating_point() else item.dtype
+        return item.detach().cpu().to(dtype, copy=True)
     if type(item) in (list, tuple):
         return type(item)(map(float64_copy, item))
     if not isinstance(item, td.Distribution | td.Transform):
