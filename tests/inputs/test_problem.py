@@ -23,10 +23,10 @@ def test_groups_are_in_order_of_their_first_factor():
     assert GROUPED.group_names == ("alpha", "late", "c")
     assert GROUPED.groups == {"alpha": ("alpha",), "late": ("b", "d"), "c": ("c",)}
     assert factors_of(GROUPED).group_of == (0, 1, 2, 1)
-    assert GROUPED._columns(["c", "late", "b"]) == [2, 1, 3]
+    assert factors_of(GROUPED).columns(["c", "late", "b"]) == [2, 1, 3]
     assert len(GROUPED) == 4
     with pytest.raises(ValueError, match="Did you mean 'late'"):
-        GROUPED._columns(["lat"])
+        factors_of(GROUPED).columns(["lat"])
 
 
 def test_a_problem_is_a_value():
