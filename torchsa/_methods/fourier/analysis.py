@@ -1,18 +1,38 @@
-"""From a stream of outputs to a few bands of each curve's spectrum."""
+"""From a model's or a design's outputs to a result, by a few bands of each curve's spectrum."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa._api.design import Design
+from torchsa._api.result import Result, result_of
+from torchsa._engine.options import RunOptions
+from torchsa._engine.runner import running
 from torchsa._engine.runs import Runs
-from torchsa._methods.fourier.curves import Curves
+from torchsa._engine.stored import StoredRuns
+from torchsa._methods.fourier.curves import ROWS_PER_HARMONIC, Curves
 from torchsa._methods.fourier.shares import Shares
 from torchsa._methods.fourier.spectra import transform_values, whole_curves
+from torchsa._models.model import ModelFunction
 from torchsa._results.report import Report
 from torchsa._wording import method
 
 
-def report_curves(design: Curves, runs: Runs) -> Report:
+def run_curves(model: ModelFunction, curves: Curves, options: RunOptions) -> Result:
+    with running(model, curves.plan(), options) as runs:
+        return result_of(_report_curves(curves, runs).finished())
+
+
+class CurveDesign(Design):
+    def __init__(self, curves: Curves) -> None:
+        super().__init__(curves.problem, curves.plan())
+        self._curves, self.harmonics, self.replicates = curves, curves.harmonics, curves.replicates
+
+    def _report(self, runs: StoredRuns) -> Report:
+        return _report_curves(self._curves, runs)
+
+
+def _report_curves(design: Curves, runs: Runs) -> Report:
     """Run through the curves, and keep only a few bands of each one's spectrum."""
     # Filled in place: small tensors kept between large ones would fragment the heap without end.
     bands: dict[str, Tensor] = {}
@@ -38,22 +58,22 @@ def report_curves(design: Curves, runs: Runs) -> Report:
             means[name] = band.new_zeros(shape).index_copy_(1, groups, band)
     shares = Shares(runs, torch.from_numpy(counts).to(scale), means, scale)
     design.add_indices(shares)
-    return shares.finished()
+    return shares.report
 
 
 def _bands(design: Curves, z: Tensor, curves: range, kept: np.ndarray) -> dict[str, Tensor]:
     """The design's bands and two moments, a bounded number of outputs at a time."""
-    holed = design.bridges_holes and not kept.all()
-    if holed and len(curves) > 1:  # each has its own length
+    has_holes = design.bridges_holes and not kept.all()
+    if has_holes and len(curves) > 1:  # each has its own length
         each = [slice(i, i + 1) for i in range(len(curves))]
         return _joined([_bands(design, z[:, one], curves[one], kept[one]) for one in each], 1)
-    rows = int(kept.sum()) if holed else design.n
-    if holed and rows <= 4 * design.harmonics:  # it will be left out
-        holed, rows = False, design.n
+    rows = int(kept.sum()) if has_holes else design.n
+    if has_holes and rows <= ROWS_PER_HARMONIC * design.harmonics:  # too short: it will be left out
+        has_holes, rows = False, design.n
     parts = []
     for part in z.split(max(transform_values(z.device) // kept.size, 1)):
         moments = {"mean": part.sum(2, True) / rows, "square": part.square().sum(2, True) / rows}
-        parts.append(moments | design.bands(part, curves, kept[0] if holed else None))
+        parts.append(moments | design.bands(part, curves, kept[0] if has_holes else None))
     return _joined(parts, 0)
 
 
@@ -63,11 +83,12 @@ def _joined(parts: list[dict[str, Tensor]], axis: int) -> dict[str, Tensor]:
 
 def _rows_used(design: Curves, rows: np.ndarray) -> np.ndarray:
     """The rows that count in each replicate, from those that did not fail on each curve."""
-    usable = (rows > 4 * design.harmonics if design.bridges_holes else rows == design.n).all(1)
+    too_few = ROWS_PER_HARMONIC * design.harmonics
+    usable = (rows > too_few if design.bridges_holes else rows == design.n).all(1)
     if usable.sum() < min(design.replicates, 2):
         runs = design.count * design.n
         reason = (
-            f"a curve needs more than {4 * design.harmonics} finite outputs"
+            f"a curve needs more than {too_few} finite outputs"
             if design.bridges_holes
             else "one failed run spoils a curve's spectrum, so its whole replicate is dropped"
         )

@@ -1,6 +1,7 @@
 """What the Fourier designs share: rows that lie on closed curves, repeated for intervals."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from operator import itemgetter
 from typing import Any
 
@@ -8,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa._api.problem import Problem, factors_of
 from torchsa._checks import MAX_REPLICATES, whole_number
 from torchsa._engine.plan import Plan, checked_size
-from torchsa._inputs.factors import Factors
 from torchsa._methods.flags import REPLICATES_FLAG
 from torchsa._methods.fourier.shares import Shares
 from torchsa._results.measures import Flag, Method
@@ -20,6 +21,7 @@ from torchsa._sampling.seeds import bit_stream, resolve_seed
 from torchsa._wording import either, method
 
 REPLICATES = 4
+ROWS_PER_HARMONIC = 4  # with no more, chance alone puts half of the variance in the harmonics
 FLAGS = (REPLICATES_FLAG, Flag("harmonics", "how many harmonics make up a factor's effect"))
 
 
@@ -36,18 +38,18 @@ class Curves(ABC):
     per_replicate = 1  # curves
     bridges_holes = False
 
-    def __init__(self, factors: Factors, n: int | None, seed: int | None, replicates: int) -> None:
-        self.factors, self.n = factors, checked_size(2 if n is None else n)
-        self.seed = resolve_seed(seed)
+    def __init__(self, problem: Problem, n: int | None, seed: int | None, replicates: int) -> None:
+        self.problem, self.factors = problem, factors_of(problem)
+        self.n, self.seed = checked_size(2 if n is None else n), resolve_seed(seed)
         self.replicates = whole_number("replicates", replicates, 1, MAX_REPLICATES)
-        self._columns = np.flatnonzero([not each.is_constant for each in factors.marginals])
+        self._columns = np.flatnonzero([not each.is_constant for each in self.factors.marginals])
         self.varying = len(self._columns)
         if not self.varying:
             raise ValueError("Every factor is constant. Give at least one a distribution.")
-        self.groups = np.asarray(factors.group_of)[self._columns]
+        self.groups = np.asarray(self.factors.group_of)[self._columns]
         sizes = np.bincount(self.groups)
         if sizes.max() > 1:
-            group = factors.group_names[sizes.argmax()]
+            group = self.factors.group_names[sizes.argmax()]
             raise ValueError(
                 f"{self.method.name} cannot treat the group {group!r} "
                 "as one factor: a single curve does not fill the space of several. Use "
@@ -87,7 +89,9 @@ class Curves(ABC):
     def _bits(self, key: int, *shape: int) -> np.ndarray:
         return bit_stream(self.seed, key).random_raw(shape)
 
-    def _draw_phases(self) -> np.ndarray:
+    @cached_property
+    def phases(self) -> np.ndarray:
+        """In turns, `[curves, varying]`."""
         return (self._bits(0, self.count, self.varying) >> np.uint64(11)) * 2.0**-53
 
     def _unit_points(self, start: int, stop: int, device: torch.device) -> Tensor:
@@ -104,8 +108,7 @@ class Curves(ABC):
 class FrequencyCurves(Curves):
     """Curves along which each factor oscillates at a whole frequency of its own."""
 
-    frequencies: np.ndarray  # [curves, varying], as are the phases
-    phases: np.ndarray
+    frequencies: np.ndarray  # [curves, varying]
 
     def turns(self, curve: np.ndarray, step: np.ndarray, device: torch.device) -> Tensor:
         met = slice(curve[0], curve[-1] + 1)

@@ -6,20 +6,19 @@ from typing import Unpack
 import numpy as np
 from torch import Tensor
 
-from torchsa._api.problem import Problem, factors_of
+from torchsa._api.problem import Problem
 from torchsa._api.result import Result
 from torchsa._checks import require_fits, whole_number
 from torchsa._engine.options import RunOptions
-from torchsa._inputs.factors import Factors
+from torchsa._methods.fourier.analysis import CurveDesign, run_curves
 from torchsa._methods.fourier.curves import FLAGS, REPLICATES, FrequencyCurves
-from torchsa._methods.fourier.design import CurveDesign, run_curves
 from torchsa._methods.fourier.spectra import power_spectrum
 from torchsa._models.model import ModelFunction
 from torchsa._results.measures import FIRST_ORDER, TOTAL_ORDER, Method, aggregate
 from torchsa._sampling.random import permuted
 from torchsa._wording import method
 
-FEWEST_HARMONICS, DEFAULT_HARMONICS = 4, 6
+FEWEST_HARMONICS, DEFAULT_HARMONICS, MOST_HARMONICS = 4, 6, 256
 DEFAULT_POINTS = 2**12
 ROOM = 4  # slow frequencies to draw from for each factor, before more harmonics are worth having
 
@@ -50,7 +49,7 @@ def efast(
     Returns:
         A result with `first_order` and `total_order`.
     """
-    curves = EFASTCurves(factors_of(problem), n, options.get("seed"), harmonics, replicates)
+    curves = EFASTCurves(problem, n, options.get("seed"), harmonics, replicates)
     return run_curves(model, curves, options)
 
 
@@ -70,8 +69,7 @@ class EFASTDesign(CurveDesign):
         harmonics: int | None = None,
         replicates: int = REPLICATES,
     ) -> None:
-        curves = EFASTCurves(factors_of(problem), n, seed, harmonics, replicates)
-        super().__init__(problem, curves)
+        super().__init__(EFASTCurves(problem, n, seed, harmonics, replicates))
 
 
 class EFASTCurves(FrequencyCurves):
@@ -79,25 +77,25 @@ class EFASTCurves(FrequencyCurves):
 
     def __init__(
         self,
-        factors: Factors,
+        problem: Problem,
         n: int | None,
         seed: int | None,
         harmonics: int | None,
         replicates: int,
     ) -> None:
-        super().__init__(factors, n, seed, replicates)
+        super().__init__(problem, n, seed, replicates)
         k = self.per_replicate = self.varying
         others = max(k - 1, 1)
         require_fits(
             "The curves' settings", 128 * self.count * k, f"Use {method('sobol')} for so large a k."
         )
         if harmonics is not None:
-            harmonics = whole_number("harmonics", harmonics, 2, 2**8)
+            harmonics = whole_number("harmonics", harmonics, 2, MOST_HARMONICS)
         if n is None:
             needed = 4 * (harmonics or DEFAULT_HARMONICS) ** 2 * others
             self.n = max(1 << needed.bit_length(), DEFAULT_POINTS)
         most = math.isqrt((self.n - 1) // (4 * others))
-        roomy = min(max(most // math.isqrt(ROOM), DEFAULT_HARMONICS), most, 2**8)
+        roomy = min(max(most // math.isqrt(ROOM), DEFAULT_HARMONICS), most, MOST_HARMONICS)
         self.harmonics = harmonics or max(roomy, FEWEST_HARMONICS)
         self._require_points(4 * self.harmonics**2 * others + 1, "factors would share a frequency")
         self._fast = (self.n - 1) // (2 * self.harmonics)
@@ -108,7 +106,6 @@ class EFASTCurves(FrequencyCurves):
         place = (column - (column > studied)).clip(max=others - 1)
         drawn = 1 + permuted(place, slow, self._bits(1, self.count, 1))
         self.frequencies = np.where(column == studied, self._fast, drawn)
-        self.phases = self._draw_phases()
 
     def bands(self, z: Tensor, curves: range, kept: np.ndarray | None) -> dict[str, Tensor]:
         fast, last, power = self._fast, self.harmonics, power_spectrum(z)

@@ -6,13 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._api.problem import Problem, factors_of
+from torchsa._api.problem import Problem
 from torchsa._api.result import Result
 from torchsa._checks import whole_number
 from torchsa._engine.options import RunOptions
-from torchsa._inputs.factors import Factors
+from torchsa._methods.fourier.analysis import CurveDesign, run_curves
 from torchsa._methods.fourier.curves import FLAGS, REPLICATES, FrequencyCurves
-from torchsa._methods.fourier.design import CurveDesign, run_curves
 from torchsa._methods.fourier.frequencies import free_frequencies
 from torchsa._methods.fourier.spectra import power_spectrum
 from torchsa._models.model import ModelFunction
@@ -48,7 +47,7 @@ def fast(
     Returns:
         A result with `first_order`.
     """
-    curves = FASTCurves(factors_of(problem), n, options.get("seed"), harmonics, replicates)
+    curves = FASTCurves(problem, n, options.get("seed"), harmonics, replicates)
     return run_curves(model, curves, options)
 
 
@@ -67,8 +66,7 @@ class FASTDesign(CurveDesign):
         harmonics: int | None = None,
         replicates: int = REPLICATES,
     ) -> None:
-        curves = FASTCurves(factors_of(problem), n, seed, harmonics, replicates)
-        super().__init__(problem, curves)
+        super().__init__(FASTCurves(problem, n, seed, harmonics, replicates))
 
 
 class FASTCurves(FrequencyCurves):
@@ -76,13 +74,13 @@ class FASTCurves(FrequencyCurves):
 
     def __init__(
         self,
-        factors: Factors,
+        problem: Problem,
         n: int | None,
         seed: int | None,
         harmonics: int | None,
         replicates: int,
     ) -> None:
-        super().__init__(factors, n, seed, replicates)
+        super().__init__(problem, n, seed, replicates)
         k, order = self.varying, FEWEST_HARMONICS if harmonics is None else harmonics
         self.harmonics = whole_number("harmonics", order, 2, MOST_HARMONICS)
         frequencies = free_frequencies(k, self.harmonics, SEARCHED_POINTS)
@@ -103,7 +101,7 @@ class FASTCurves(FrequencyCurves):
             self.harmonics, frequencies = self.harmonics + 1, finer
         # Dealt out anew on each curve, so that interference of higher order shows as spread.
         deal = self._bits(1, self.replicates, k).argsort(kind="stable")
-        self.frequencies, self.phases = np.array(frequencies)[deal], self._draw_phases()
+        self.frequencies = np.array(frequencies)[deal]
 
     def bands(self, z: Tensor, curves: range, kept: np.ndarray | None) -> dict[str, Tensor]:
         last, power = self.harmonics, power_spectrum(z)

@@ -7,13 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._api.problem import Problem, factors_of
+from torchsa._api.problem import Problem
 from torchsa._api.result import Result
 from torchsa._checks import listing, switch, whole_number
 from torchsa._engine.options import RunOptions
-from torchsa._inputs.factors import Factors
-from torchsa._methods.fourier.curves import FLAGS, REPLICATES, Curves
-from torchsa._methods.fourier.design import CurveDesign, run_curves
+from torchsa._methods.fourier.analysis import CurveDesign, run_curves
+from torchsa._methods.fourier.curves import FLAGS, REPLICATES, ROWS_PER_HARMONIC, Curves
 from torchsa._methods.fourier.shares import Shares
 from torchsa._methods.fourier.spectra import power_spectrum, transform_values
 from torchsa._models.model import ModelFunction
@@ -51,9 +50,7 @@ def rbd(
     Returns:
         A result with `first_order`.
     """
-    curves = RBDCurves(
-        factors_of(problem), n, options.get("seed"), harmonics, bias_correction, replicates
-    )
+    curves = RBDCurves(problem, n, options.get("seed"), harmonics, bias_correction, replicates)
     return run_curves(model, curves, options)
 
 
@@ -73,8 +70,8 @@ class RBDDesign(CurveDesign):
         bias_correction: bool = True,
         replicates: int = REPLICATES,
     ) -> None:
-        curves = RBDCurves(factors_of(problem), n, seed, harmonics, bias_correction, replicates)
-        super().__init__(problem, curves)
+        curves = RBDCurves(problem, n, seed, harmonics, bias_correction, replicates)
+        super().__init__(curves)
         self.bias_correction = curves.bias_correction
 
 
@@ -83,24 +80,23 @@ class RBDCurves(Curves):
 
     def __init__(
         self,
-        factors: Factors,
+        problem: Problem,
         n: int,
         seed: int | None,
         harmonics: int | None,
         bias_correction: bool,
         replicates: int,
     ) -> None:
-        super().__init__(factors, whole_number("n", n), seed, replicates)
+        super().__init__(problem, whole_number("n", n), seed, replicates)
         self.bias_correction = switch("bias_correction", bias_correction)
         default = max(math.isqrt(self.n), 6)
         self.harmonics = default if harmonics is None else whole_number("harmonics", harmonics)
-        if self.n <= 4 * self.harmonics:
+        if self.n <= ROWS_PER_HARMONIC * self.harmonics:
             raise ValueError(
                 f"n={self.n} is too few points for {self.harmonics} harmonics, which would hold "
                 "half of the variance or more by chance alone. The smallest that serves is "
-                f"n={4 * self.harmonics + 1}, and a few hundred is better."
+                f"n={ROWS_PER_HARMONIC * self.harmonics + 1}, and a few hundred is better."
             )
-        self.phases = self._draw_phases()
         self._keys = self._bits(1, self.replicates, self.varying)
         shape = self.replicates, self.varying, self.n
         self._stored = (

@@ -8,7 +8,6 @@ from torch import Tensor
 from torchsa._engine.runs import Runs, blank_report
 from torchsa._results.intervals import Segments, Statistic
 from torchsa._results.quantity import Quantity
-from torchsa._results.report import Report
 
 
 class Shares:
@@ -22,6 +21,8 @@ class Shares:
         segments, self.report = Segments(counts, sums, replicated=True), blank_report(runs, plan.n)
         moments = lambda means: means["mean"][:, 0], lambda means: _variance(means)[:, 0]
         self.report.add_moments(runs.outputs, segments, runs.outputs.shift, scale, *moments)
+        if not self._replicated:
+            self.report.findings["mean"].error = self.report.findings["variance"].error = None
         self.report.note_dropped(0 if scale.is_meta else plan.blocks - segments.count, plan.blocks)
         varying = len(plan.factors.group_names) - len(plan.factors.constant_groups)
         self.has_lone_factor = varying == 1 and not runs.noisy  # which causes all of the variance
@@ -37,11 +38,6 @@ class Shares:
         for key, quantity in self._estimated(name, itemgetter(name), if_alone=1).items():
             error = quantity.std_error() if self._replicated else None
             quantity.error = None if error is None else error + biases[key].value / 2
-
-    def finished(self) -> Report:
-        for quantity in () if self._replicated else self.report.findings.quantities.values():
-            quantity.error = None
-        return self.report
 
     def _estimated(self, name: str, band: Statistic, if_alone: int) -> dict[str, Quantity]:
         varying, is_alone = ~self.report.constant_groups()[:, None], self.has_lone_factor
