@@ -13,23 +13,12 @@ import torch
 from torch import Tensor
 
 from torchsa._devices import CHUNK_VALUES, CPU_CALL_VALUES
+from torchsa._engine.evaluators.shortcut import operations as ops
 from torchsa._engine.evaluators.shortcut.lazy import Call, LazyTensor, copied
 from torchsa._engine.evaluators.shortcut.mixed_linear import MixedLinear
-from torchsa._engine.evaluators.shortcut.operations import (
-    ACTIVATIONS,
-    RESHAPES,
-    Operation,
-    is_elementwise,
-    is_in_place,
-    is_plain,
-    is_same_for_all_rows,
-    linear_operands,
-    plain_last,
-    shape_of_rows,
-    takes_all_rows,
-)
+from torchsa._engine.evaluators.shortcut.operations import Operation
 
-_CONSTANTS = int, float, str, type(None), torch.dtype, torch.device
+_OPERAND_TYPES = Tensor, int, float, str, type(None), torch.dtype, torch.device
 
 
 class _Linear(NamedTuple):
@@ -107,15 +96,15 @@ class LazyChain(LazyTensor):
 
     @staticmethod
     def _answer(name: str, func: Operation, args: tuple[Any, ...], kwargs: Any) -> Tensor | None:
-        args = args if is_in_place(func) else plain_last(name, args, kwargs)
+        args = args if ops.is_in_place(func) else ops.plain_last(name, args, kwargs)
         if not args or not isinstance(x := args[0], LazyChain) or x.chain is not x.call.newest:
             return None
         if (step := _step(name, func, args, kwargs)) is None:
             return None
         row = _taken(step, x.row, iter(()))
-        if not is_plain(row) or (row.dtype, row.device) != (x.dtype, x.device):
+        if not ops.is_plain(row) or (row.dtype, row.device) != (x.dtype, x.device):
             return None
-        if not (is_in_place(func) or kwargs.get("inplace")):
+        if not (ops.is_in_place(func) or kwargs.get("inplace")):
             return LazyChain.of(x.call, len(x), x.chain.then(step), row)
         x.chain = x.call.newest = x.chain.then(step)
         return x
@@ -127,25 +116,26 @@ class LazyChain(LazyTensor):
 def _step(name: str, func: Operation, args: tuple[Any, ...], kwargs: Any) -> Step | None:
     """The operation on `args[0]` as a step for any number of rows, if it keeps them apart."""
     x, others = args[0], [*args[1:], *kwargs.values()]
-    if any(isinstance(each, Tensor) and not _is_small(each) for each in others):
+    tensors = [each for each in others if isinstance(each, Tensor)]
+    if not all(map(_is_small, tensors)):
         return None
-    if layer := linear_operands(name, args, kwargs):
+    if layer := ops.linear_operands(name, args, kwargs):
         weight, bias = layer
         bias = weight.new_zeros(()) if bias is None else bias
         return _Linear(copied(weight).T, copied(bias)) if x.ndim == 2 else None
-    if name in RESHAPES and not is_in_place(func):
-        shape = shape_of_rows(func, args, kwargs)
+    if name in ops.RESHAPES and not ops.is_in_place(func):
+        shape = ops.shape_of_rows(func, args, kwargs)
         return None if shape is None else lambda hidden: hidden.reshape(-1, *shape)
     if name == "getitem":
-        is_columns = x.ndim == 2 and takes_all_rows(args[1]) and type(args[1][1]) in (int, slice)
-        return operator.itemgetter(args[1]) if is_columns else None
-    if not is_elementwise(name, kwargs) or not all(
-        is_same_for_all_rows(each, x) if isinstance(each, Tensor) else isinstance(each, _CONSTANTS)
-        for each in others
-    ):
+        key = args[1]
+        is_columns = x.ndim == 2 and ops.takes_all_rows(key) and type(key[1]) in (int, slice)
+        return operator.itemgetter(key) if is_columns else None
+    is_known = all(isinstance(each, _OPERAND_TYPES) for each in others)
+    is_shared = all(ops.is_same_for_all_rows(each, x) for each in tensors)
+    if not (ops.is_elementwise(name, kwargs) and is_known and is_shared):
         return None
     rest, named = [*map(copied, args[1:])], {key: copied(each) for key, each in kwargs.items()}
-    if name in ACTIVATIONS:
+    if name in ops.ACTIVATIONS:
         func = getattr(torch.ops.aten, name + "_").default
         named.pop("inplace", None)
     return lambda hidden: func(hidden, *rest, **named)
@@ -153,4 +143,4 @@ def _step(name: str, func: Operation, args: tuple[Any, ...], kwargs: Any) -> Ste
 
 def _is_small(operand: Tensor) -> bool:
     """Whether a copy costs little. Layers too large for that gain nothing from the cache."""
-    return is_plain(operand) and operand.numel() <= CHUNK_VALUES
+    return ops.is_plain(operand) and operand.numel() <= CHUNK_VALUES

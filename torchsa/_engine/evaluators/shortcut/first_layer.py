@@ -13,20 +13,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchsa._engine.evaluators.shortcut import operations as ops
 from torchsa._engine.evaluators.shortcut.chain import Chain, LazyChain
 from torchsa._engine.evaluators.shortcut.lazy import Call, LazyTensor, copied, replaced
 from torchsa._engine.evaluators.shortcut.mixed_linear import MixedLinear, plain_rows
-from torchsa._engine.evaluators.shortcut.operations import (
-    CLAMPS,
-    RESHAPES,
-    Operation,
-    is_elementwise,
-    is_in_place,
-    is_same_for_all_rows,
-    linear_operands,
-    shape_of_rows,
-    takes_all_rows,
-)
+from torchsa._engine.evaluators.shortcut.operations import Operation
 from torchsa._models.model import ModelFunction
 from torchsa._sampling.layout import Layout
 
@@ -108,28 +99,30 @@ class LazyRows(LazyTensor):
         if not lazies:
             return None
         x, is_first = lazies[0], bool(args) and args[0] is lazies[0]
-        if is_first and (layer := linear_operands(name, args, kwargs)):
+        if is_first and (layer := ops.linear_operands(name, args, kwargs)):
             return x.linear(*layer)
-        if name in RESHAPES and is_first and len(operands) == 1:
-            return x if shape_of_rows(func, args, kwargs) == x.shape[1:] else None
+        if name in ops.RESHAPES and is_first and len(operands) == 1:
+            return x if ops.shape_of_rows(func, args, kwargs) == x.shape[1:] else None
         if name == "getitem" and is_first:
             return _columns(x, args[1])
         # Another tensor must be the same in every row, and lazy ones have the same columns.
-        is_per_column = is_elementwise(name, kwargs) and all(
+        is_per_column = ops.is_elementwise(name, kwargs) and all(
             value.owner is x.owner and value.call is x.call
             if isinstance(value, LazyRows)
-            else is_same_for_all_rows(value, x) and value.shape[-1:] in ((), (1,), x.shape[1:])
+            else ops.is_same_for_all_rows(value, x) and value.shape[-1:] in ((), (1,), x.shape[1:])
             for value in operands
         )
-        if not is_per_column or (not is_first and (name in ("to", "type_as") or is_in_place(func))):
+        needs_first = name in ("to", "type_as") or ops.is_in_place(func)
+        if not is_per_column or (needs_first and not is_first):
             return None
-        x.call.batch.is_clamped |= name in CLAMPS
-        mapped = func(*replaced(args, _base_rows), **replaced(kwargs, _base_rows))
+        x.call.batch.is_clamped |= name in ops.CLAMPS
+        args, kwargs = replaced((args, kwargs), lambda lazy: lazy.base_rows)
+        mapped = func(*args, **kwargs)
         if not isinstance(mapped, Tensor) or not mapped.is_floating_point():
             return None
-        return (
-            x if mapped is x.base_rows else LazyRows.of(x.call, mapped, x.owner.to(mapped.device))
-        )
+        if mapped is x.base_rows:
+            return x
+        return LazyRows.of(x.call, mapped, x.owner.to(mapped.device))
 
     def linear(self, weight: Tensor, bias: Tensor | None) -> Tensor | None:
         call, layout = self.call, self.call.batch.layout
@@ -152,7 +145,7 @@ class LazyRows(LazyTensor):
 
 
 def _columns(x: LazyRows, key: Any) -> LazyRows | None:
-    if not takes_all_rows(key) or isinstance(key[1], LazyTensor):
+    if not ops.takes_all_rows(key) or isinstance(key[1], LazyTensor):
         return None
     owner = x.owner[key[1]]
     return LazyRows.of(x.call, x.base_rows[:, key[1]], owner) if owner.ndim == 1 else None
@@ -165,7 +158,3 @@ def _joined(parts: Any, dim: Any) -> LazyRows | None:
         return None
     base_rows = torch.cat([part.base_rows for part in parts], 1)
     return LazyRows.of(parts[0].call, base_rows, torch.cat([part.owner for part in parts]))
-
-
-def _base_rows(x: LazyRows) -> Tensor:
-    return x.base_rows

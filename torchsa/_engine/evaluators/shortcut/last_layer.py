@@ -10,20 +10,12 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchsa._engine.evaluators.shortcut import operations as ops
 from torchsa._engine.evaluators.shortcut.lazy import Call, LazyTensor
-from torchsa._engine.evaluators.shortcut.operations import (
-    RESHAPES,
-    Operation,
-    is_in_place,
-    is_plain,
-    linear_operands,
-    name_of,
-    plain_last,
-    shape_of_rows,
-)
+from torchsa._engine.evaluators.shortcut.operations import Operation
 from torchsa._models.model import ModelFunction
 
-_VIEWS = [*RESHAPES, "contiguous", "detach", "float", "double"]
+_VIEWS = [*ops.RESHAPES, "contiguous", "detach", "float", "double"]
 _OFFSETS, _SCALES = "add radd sub".split(), "mul rmul div truediv".split()
 
 
@@ -58,8 +50,8 @@ class _Catcher(TorchFunctionMode):
         self, func: Operation, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
-        layer = args and is_plain(args[0]) and linear_operands(name_of(func), args, kwargs)
-        if layer:
+        is_on_plain = args and ops.is_plain(args[0])
+        if is_on_plain and (layer := ops.linear_operands(ops.name_of(func), args, kwargs)):
             hidden, weight = args[0], layer[0]
             if len(weight) == self._outputs and hidden.ndim == 2 and weight.is_floating_point():
                 # The layer itself, on a row of zeros, checks its operands and spreads its bias.
@@ -83,16 +75,16 @@ class LazyOutputs(LazyTensor):
 
     @staticmethod
     def _answer(name: str, func: Operation, args: tuple[Any, ...], kwargs: Any) -> Tensor | None:
-        args = plain_last(name, args, kwargs)
-        if not args or not isinstance(y := args[0], LazyOutputs) or is_in_place(func):
+        args = ops.plain_last(name, args, kwargs)
+        if not args or not isinstance(y := args[0], LazyOutputs) or ops.is_in_place(func):
             return None
         hidden, weight, bias = y.factored
         if name in _VIEWS:
-            if not (shape := shape_of_rows(func, args, kwargs)):
+            if not (shape := ops.shape_of_rows(func, args, kwargs)):
                 return None
             weight, bias = (part.reshape(-1, *shape) for part in (weight, bias))
         elif name in _OFFSETS + _SCALES and len(args) == 2 and not kwargs:
-            if not (is_plain(args[1]) or isinstance(args[1], int | float)):
+            if not (ops.is_plain(args[1]) or isinstance(args[1], int | float)):
                 return None
             moved = func(bias, args[1])
             if (moved.shape, moved.dtype) != (bias.shape, bias.dtype):  # it differs by row
