@@ -1,6 +1,5 @@
 """Where results go: the checks before any work is done, and the table and files after it."""
 
-import math
 import os
 import sys
 import tempfile
@@ -23,6 +22,7 @@ from torchsa._results.selection import output_label
 from torchsa._views.frames import columns_of, quantities_along
 
 PLOT_FORMATS = (".png", ".svg", ".pdf")
+KNOWN_ENDINGS = {".json", ".csv", ".xlsx", *PLOT_FORMATS}
 
 
 def check(paths: Sequence[FilePath | None], inputs: Sequence[FilePath | None]) -> None:
@@ -55,9 +55,7 @@ def check_results(
         if os.path.exists(path) and os.path.exists(record_beside(path)):
             raise ValueError(f"{path} holds a design's samples. Choose another name to write to.")
     for flag, path, ending in (("-o", args.result, ".json"), ("--csv", args.csv, ".csv")):
-        if path and Path(path).suffix.lower() in {".json", ".csv", ".xlsx", *PLOT_FORMATS} - {
-            ending
-        }:
+        if path and Path(path).suffix.lower() in KNOWN_ENDINGS - {ending}:
             raise ValueError(f"{flag} writes a {ending} file, so {path} would be misnamed.")
     if args.plot:
         one_of("The ending of --plot", Path(args.plot).suffix.lower(), PLOT_FORMATS)
@@ -98,7 +96,7 @@ def _try_writing(path: Path) -> None:
 
 def _write_csv(result: Findings, path: str) -> None:
     """A row for each factor and output, then one for each pair if the result has pairs."""
-    outputs = range(math.prod(result.output_shape))
+    outputs = range(result.outputs)
     singles, pairs = (
         {
             column: values.reshape(*values.shape[: len(axes)], -1)
@@ -127,7 +125,7 @@ def _write_plot(result: Result, path: str) -> None:
     figure = optional_module("matplotlib.figure", "plot").Figure(layout="constrained")
     has_aggregate = any(name.startswith("aggregate_") for name in result.quantities)
     output = None
-    if math.prod(result.output_shape) > 1 and not has_aggregate:
+    if findings_of(result).outputs > 1 and not has_aggregate:
         output = (0,) * len(result.output_shape)
         warn(f"The plot shows only the first output ({output_label(findings_of(result), 0)}).")
     result.plot(ax=figure.subplots(), output=output)

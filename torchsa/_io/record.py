@@ -60,9 +60,7 @@ def read_record(path: FilePath, build: Callable[[Record], T]) -> T:
 
 
 def _record(stored: dict[str, Any]) -> Record:
-    method, factors = (
-        field(stored, "method", str),
-        Factors.from_record(field(stored, "problem", dict)),
-    )
+    method = field(stored, "method", str)
+    factors = Factors.from_record(field(stored, "problem", dict))
     n, seed = field(stored, "n", int), int(field(stored, "seed", (str, int)))
     return Record(method, factors, n, seed, field(stored, "settings", dict))

@@ -32,13 +32,9 @@ from torchsa._sampling.sobol import note_balance
 
 MAX_BLOCK_ROWS, MAX_POINTS = 2**22, 4096
 
+SURFACE_AXES = ("pair", "point", "other_point")
 PAIR_EFFECT = detail(
-    "pair_effect",
-    "what a pair adds to its two main effects",
-    "pair",
-    "point",
-    "other_point",
-    degree=1,
+    "pair_effect", "what a pair adds to its two main effects", *SURFACE_AXES, degree=1
 )._replace(plot="interactions")
 COMPONENTS = Method("anova_components", (MAIN_EFFECT, PAIR_EFFECT, GRID))
 

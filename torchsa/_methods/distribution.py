@@ -145,8 +145,8 @@ class _Sample:
         return below.diff(dim=0) / (len(self.ordered) * edges.diff(dim=0)), edges
 
     def _at(self, levels: Tensor) -> Tensor:
-        rank = (levels * len(self.ordered)).ceil().long().clamp(1, len(self.ordered))
-        return self.ordered.gather(0, rank - 1)
+        place = (levels * len(self.ordered)).ceil().long().clamp(1, len(self.ordered))
+        return self.ordered.gather(0, place - 1)
 
 
 def _powers(piece: Piece) -> dict[str, Tensor]:

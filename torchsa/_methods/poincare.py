@@ -23,6 +23,7 @@ BESSEL_ZERO = 2.404825557695773  # the first of J0
 CELLS_PER_UNIT = 64  # of the log-odds of u
 POWER_STEPS = 60
 SCORE_STEP = 0.005
+CLEAR_GROWTH = 1.005  # a ratio that the grid's own error does not reach
 
 
 class Lengths:
@@ -98,10 +99,10 @@ def numerical_length(factor: Distribution) -> float:
     support = Marginal(factor).support
     ends = zip(support, slopes[[0, -1]], slopes[[REACH // 2, -REACH // 2]], strict=True)
     tails = [(far, near) for bound, far, near in ends if math.isinf(bound)]
-    if any(far > 1.005 * near for far, near in tails):
+    if any(far > CLEAR_GROWTH * near for far, near in tails):
         return math.inf
     fine, coarse = _largest_ratio(u, x), _largest_ratio(u[::2], x[::2])
-    if fine > 1.005 * coarse:  # the density touches zero, so the constant grows with the grid
+    if fine > CLEAR_GROWTH * coarse:  # the density touches 0, so the constant grows with the grid
         return math.inf
     # An exponential tail alone makes the constant 4 / rate², which no finite grid reaches.
     return float(span * max([math.sqrt(fine), *(2 * far for far, _ in tails)]))

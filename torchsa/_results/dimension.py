@@ -51,8 +51,8 @@ def effective_dimension(result: Findings, share: float, output: Output) -> Effec
                 f"{name} is NaN, as for a constant output, which has no effective dimension. "
                 "Pick an output that varies with output=."
             )
-        most = k if name == "mean_dimension" else 1
-        ranges[name] = _Range(np.fmax(lows, 0), np.fmin(highs, most).clip(0))
+        ceiling = k if name == "mean_dimension" else 1
+        ranges[name] = _Range(np.fmax(lows, 0), np.fmin(highs, ceiling).clip(0))
         mean = float(value.sum()) if name == "total_order" else mean
 
     first = ranges.get("first_order") or _Range(np.zeros(k), ranges["total_order"].high)

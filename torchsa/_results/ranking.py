@@ -67,11 +67,8 @@ def rank_factors(result: Findings, by: str | None, confidence: float, output: Ou
             "Pick an output that varies with output=."
         )
     order = np.argsort(-values, kind="stable")
-    values, low, high = (
-        values[order],
-        np.fmax(low, -math.inf)[order],
-        np.fmin(high, math.inf)[order],
-    )
+    low, high = np.fmax(low, -math.inf), np.fmin(high, math.inf)  # an end that is NaN is open
+    values, low, high = values[order], low[order], high[order]
     count, names = len(order), tuple(result.names[i] for i in order)
     best = 1 + count - np.searchsorted(np.sort(low), high, side="right")
     worst = count - np.searchsorted(np.sort(high), low, side="left")

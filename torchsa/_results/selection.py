@@ -1,6 +1,5 @@
 """Picking one output of a result, by name or by index."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -17,11 +16,11 @@ def output_position(result: Findings, output: Output) -> int:
     shape = result.output_shape or (1,)
     if isinstance(output, str) and result.output_names:
         return result.output_names.index(one_of("output", output, result.output_names))
-    if output is None and math.prod(shape) > 1:
-        raise ValueError(f"There are {math.prod(shape):,} outputs. Pick one with output=.")
+    if output is None and result.outputs > 1:
+        raise ValueError(f"There are {result.outputs:,} outputs. Pick one with output=.")
     key: Any = () if output is None else output
     try:
-        return int(np.arange(math.prod(shape)).reshape(shape)[key].item())
+        return int(np.arange(result.outputs).reshape(shape)[key].item())
     except (IndexError, ValueError):
         raise ValueError(
             f"output={output!r} does not pick one of the outputs, which have shape {list(shape)}. "

@@ -74,15 +74,11 @@ def fixing_analysis(
     fixed, columns = factors.fix(values), factors.columns(values)
     is_fixed = np.zeros((2, len(factors)), dtype=bool)
     is_fixed[1, columns] = True
+    settings = {"values": constants_of(fixed, columns)}
+    layout = Layout([Part(0), Part(1)], factors.group_of)
+    place = partial(_with_fixed, fixed, Resident(is_fixed))
     plan = sample_plan(
-        FIXING_ERROR,
-        factors,
-        n,
-        seed,
-        replicates,
-        settings={"values": constants_of(fixed, columns)},
-        layout=Layout([Part(0), Part(1)], factors.group_of),
-        place=partial(_with_fixed, fixed, Resident(is_fixed)),
+        FIXING_ERROR, factors, n, seed, replicates, settings=settings, layout=layout, place=place
     )
     return Analysis(plan, squared_changes, _report, watched=("error",))
 

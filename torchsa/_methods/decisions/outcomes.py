@@ -40,17 +40,17 @@ class FactorFixing:
         return (1 + 1 / (1 - number_between("probability", probability, 0, 1))) * self.total_order
 
     def __repr__(self) -> str:
-        lines = [f"factor_fixing: budget={self.budget:g}, {_cost(self.evaluations, self.seed)}"]
+        lines = []
         if self.names:
             shown = [f"{name}={value:.6g}" for name, value in list(self.values.items())[:5]]
-            lines += [
+            lines = [
                 f"Fix {len(self.names):,}: {listing(self.names, 10)}",
                 f"at {', '.join(shown)}" + (", ..." if len(self.values) > len(shown) else ""),
                 _line("total index of the set", self.total_order, self.interval[1]),
                 _line("expected error", self.expected_error, 2 * self.interval[1]),
                 _line("error at these values", self.error, self.error_interval[1]),
             ]
-        return _text(lines, self.notes)
+        return _text(self, f"factor_fixing: budget={self.budget:g}", lines)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,19 +75,15 @@ class VarianceCutting:
 
     def __repr__(self) -> str:
         lines = [
-            f"variance_cutting: target={self.target:g}, {_cost(self.evaluations, self.seed)}",
             f"Fix {len(self.names):,}: {listing(self.names, 10)}",
             _line("share of variance left", self.remaining, self.interval[1]),
         ]
-        return _text(lines, self.notes)
+        return _text(self, f"variance_cutting: target={self.target:g}", lines)
 
 
-def _text(lines: list[str], notes: tuple[str, ...]) -> str:
-    return "\n".join([*lines, *(textwrap.fill(note, 100) for note in notes)])
-
-
-def _cost(evaluations: int, seed: int) -> str:
-    return f"{evaluations:,} runs, seed={seed}"
+def _text(outcome: FactorFixing | VarianceCutting, title: str, lines: list[str]) -> str:
+    heading = f"{title}, {outcome.evaluations:,} runs, seed={outcome.seed}"
+    return "\n".join([heading, *lines, *(textwrap.fill(note, 100) for note in outcome.notes)])
 
 
 def _line(label: str, values: Tensor, highs: Tensor) -> str:

@@ -68,11 +68,11 @@ def factor_fixing(
     else:
         fixed, error, error_interval = {}, total, (low[0], high[0])
         errors = 2 * search.worst(search.screening.total_order)
-        least = min(search.groups, key=errors.tolist().__getitem__, default=0)
+        nearest = min(search.groups, key=errors.tolist().__getitem__, default=0)
         notes = [
             "No factor can be fixed within the budget, once its interval is allowed for. The "
-            f"nearest is {problem.group_names[least]!r}, with an expected error of "
-            f"{errors[least]:.3g}. Raise the budget, or n if that is close."
+            f"nearest is {problem.group_names[nearest]!r}, with an expected error of "
+            f"{errors[nearest]:.3g}. Raise the budget, or n if that is close."
         ]
     return FactorFixing(
         names=tuple(problem.group_names[group] for group in sorted(groups)),

@@ -61,12 +61,10 @@ class DataSet:
         """A report with the mean and the variance."""
         outputs, n = self.outputs, len(self.rows)
         facts = self._names, outputs.shape, outputs.names, n, self._given, self._seed, settings
-        report = Report(
-            Findings(method.name, *facts, {}, method.measure_of, dropped=self._given - n)
-        )
-        sums = Sums.of(
-            Batch(0, self._y[:, None]), sample_sums, outputs.shift, min(n, MOST_SEGMENTS)
-        )
+        findings = Findings(method.name, *facts, {}, method.measure_of, dropped=self._given - n)
+        report = Report(findings)
+        batch = Batch(0, self._y[:, None])
+        sums = Sums.of(batch, sample_sums, outputs.shift, min(n, MOST_SEGMENTS))
         segments, scale = sums.segments()
         report.add_moments(outputs, segments, outputs.shift, scale)
         report.warnings += self._warnings

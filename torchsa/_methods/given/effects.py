@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 
 from torchsa._checks import require_fits
+from torchsa._devices import CHUNK_VALUES
 from torchsa._inputs.data import SAMPLED_ROWS
 from torchsa._methods.given import estimators
 from torchsa._methods.given.columns import Column, Sorted
 from torchsa._methods.given.estimators import Harmonics, Means, Neighbours, at, even_edges
+from torchsa._methods.order_statistics import average_ranks
 
-CHUNK_VALUES = 2**19
 POINTS, ROWS_PER_POINT = 32, 16
-CLEARLY = 4.5  # standard errors
+CLEAR_GAP = 4.5  # standard errors
 
 
 class Effects:
@@ -56,7 +57,7 @@ class Effects:
             some = columns[start : start + step]
             x = Sorted.of(some, rows, device)
             places = torch.arange(start, start + len(some), device=device)
-            self.sampled_ranks[places] = _sampled_ranks(some, rows[:SAMPLED_ROWS], device)
+            self.sampled_ranks[places] = average_ranks(x.values[:, :SAMPLED_ROWS].T).T.float()
             by_value = torch.tensor([column.labels is not None for column in some], device=device)
             by_value |= x.level[:, -1] < min(POINTS, math.isqrt(len(rows)))
             if by_value.any():
@@ -64,27 +65,22 @@ class Effects:
             if not by_value.all():
                 edges = even_edges(len(rows), self._points, device)
                 spans = edges[:, :-1], edges[:, 1:]
-                ordered = x.select(~by_value), places[~by_value]
-                self._estimate(*ordered, spans, self._estimator, self._rival)
+                self._estimate(x.select(~by_value), places[~by_value], spans, self._estimator)
 
     def _by_value(self, x: Sorted, places: Tensor) -> None:
         levels = torch.arange(int(x.level.max()) + 2, device=places.device).repeat(len(places), 1)
         means = Means(torch.searchsorted(x.level, levels), x.level)
         shown = means.counts.argsort(descending=True, stable=True)[:, :POINTS].sort().values
-        self._estimate(x, places, (at(means.edges, shown), at(means.edges, shown + 1)), means, None)
+        self._estimate(x, places, (at(means.edges, shown), at(means.edges, shown + 1)), means)
         self.lone_rows[places] = (means.counts == 1).sum(1).double()
         constant = places[x.level[:, -1] == 0]
         self.index[:, constant] = self.aggregate[:, constant] = self.floor[constant] = 0
         self.curve[:, constant, 0] = 0
 
     def _estimate(
-        self,
-        x: Sorted,
-        places: Tensor,
-        spans: tuple[Tensor, Tensor],
-        estimator: Means | Neighbours,
-        rival: Means | None,
+        self, x: Sorted, places: Tensor, spans: tuple[Tensor, Tensor], estimator: Means | Neighbours
     ) -> None:
+        rival = self._rival if estimator is self._estimator else None  # none for means by value
         outputs, rows = self._z.shape
         chained, (starts, stops) = isinstance(estimator, Neighbours), spans
         middles = at(x.values, at(x.order, ((starts + stops) // 2).clamp_max(rows - 1)))
@@ -120,20 +116,13 @@ class Effects:
             self.aggregate[:, places] = torch.stack([1 - u.mean(-1), error])
 
 
-def _sampled_ranks(columns: Sequence[Column], rows: np.ndarray, device: torch.device) -> Tensor:
-    """Twice the mid-ranks among the given rows."""
-    x = torch.stack([column.take(rows, device) for column in columns])
-    rising = x.sort().values
-    return (torch.searchsorted(rising, x) + torch.searchsorted(rising, x, right=True)).float()
-
-
 def _missed(z: Tensor, u: Tensor) -> Tensor:
     """The share that neighbouring rows explain and the fit does not, where it is beyond noise."""
     rows = z.shape[-1]
     gap = u.mean(-1) - torch.linalg.vector_norm(z.diff(), dim=-1).square() / (2 * (rows - 1))
     # Noise in the gap goes with the products of neighbouring residuals, or at least their mean.
     noise = (u[..., 1:] * u[..., :-1]).mean(-1).maximum(u.mean(-1).square()).div(rows).sqrt()
-    return gap.where(gap > CLEARLY * noise, 0)
+    return gap.where(gap > CLEAR_GAP * noise, 0)
 
 
 def _curve(sums: Tensor, counts: Tensor, rows: int) -> Tensor:

@@ -18,7 +18,7 @@ from torchsa._results.measures import FIRST_ORDER, GRID, MAIN_EFFECT, Measure, M
 from torchsa._wording import either, option
 
 USUAL_HARMONICS, MOST_HARMONICS = 256, 1024
-MUCH = 0.05  # of the variance, or of the rows
+MUCH_MISSED, MANY_LONE_ROWS = 0.05, 0.05  # shares of the variance and of the rows
 REPEATED_ROWS = (
     "Many rows repeat each other's values, so the indices are too high and their intervals too "
     "narrow. Leave out duplicate rows; for a pick-freeze design, use SobolDesign.from_samples."
@@ -27,16 +27,8 @@ REPEATED_ROWS = (
 NOISE_FLOOR = Measure(
     "noise_floor", "what a factor without any effect stays under 95% of the time", is_share=True
 )
-FROM_DATA = Method(
-    "from_data",
-    (
-        FIRST_ORDER._replace(floor="noise_floor"),
-        aggregate(FIRST_ORDER),
-        NOISE_FLOOR,
-        MAIN_EFFECT,
-        GRID,
-    ),
-)
+INDICES = FIRST_ORDER._replace(floor="noise_floor"), aggregate(FIRST_ORDER)
+FROM_DATA = Method("from_data", (*INDICES, NOISE_FLOOR, MAIN_EFFECT, GRID))
 
 
 def from_data(
@@ -75,10 +67,8 @@ def from_data(
     one_of("method", method, ("slices", "easi", "ranks"))
     data = DataSet(x, y, names, categorical, seed, device, on_invalid, output_names)
     columns, rows = data.columns, data.rows
-    size, structure = (
-        _resolution(method, len(rows), slices, harmonics),
-        row_structure(columns, rows),
-    )
+    size = _resolution(method, len(rows), slices, harmonics)
+    structure = row_structure(columns, rows)
     if structure and method == "ranks":
         raise ValueError(
             f"{option('method', 'ranks')} needs random rows, and these come from a design such as "
@@ -95,9 +85,8 @@ def from_data(
         report.warnings.append(REPEATED_ROWS)
     z, deviation = data.standard_scores(report)
     weights = (deviation / deviation.max()).square()
-    effects = Effects(
-        z, weights / weights.sum(), method, size, len(columns), is_random=not structure
-    )
+    weights /= weights.sum()
+    effects = Effects(z, weights, method, size, len(columns), is_random=not structure)
     effects.measure(columns, rows)
 
     points = int(effects.grid.isfinite().sum(1).max())
@@ -142,12 +131,12 @@ def _doubts(effects: Effects, names: Sequence[str], rows: int) -> list[str]:
             f"Most rows of {which} have a category of their own, as an identifier does. Leave "
             "the column out, merge its categories, or convert it if it holds numbers as text."
         )
-    if which := named(effects.lone_rows > max(MUCH * rows, 2)):
+    if which := named(effects.lone_rows > max(MANY_LONE_ROWS * rows, 2)):
         notes.append(
             f"Many values of {which} occur in one row only. Those rows show no effect, so the "
             "index may be too low. Merge rare categories."
         )
-    if which := named(effects.missed.amax(1) > MUCH):
+    if which := named(effects.missed.amax(1) > MUCH_MISSED):
         finer = either("more slices or harmonics, or ", "")
         notes.append(
             f"The effect of {which} has finer detail than is resolved, so the index is too low by "

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from itertools import islice
 from typing import Literal
 
 import numpy as np
 import torch
 
+from torchsa._devices import HOST
 from torchsa._methods.given.columns import Column
 from torchsa._methods.order_statistics import average_ranks
 
@@ -25,20 +27,16 @@ def row_structure(
     In random rows sorted by one column, another column differs as much between next neighbours as
     between rows a little further apart, whatever its correlation with the first.
     """
-    host, far = torch.device("cpu"), max(math.isqrt(len(rows)) // 2, 4)
+    far = max(math.isqrt(len(rows)) // 2, 4)
     few = rows[:MOST_PAIRS]
-    continuous = (c for c in columns if len(c.take(few, host).unique()) > math.isqrt(len(few)) + 8)
-    chosen = [
-        column
-        for column, _ in zip(continuous, range(MOST_COMPARED), strict=False)
-        if not column.labels
-    ]
+    continuous = (c for c in columns if len(c.take(few, HOST).unique()) > math.isqrt(len(few)) + 8)
+    chosen = [column for column in islice(continuous, MOST_COMPARED) if not column.labels]
     starts = few % (len(rows) - 2 * far)
     places = np.stack([starts, starts + 1, starts + 2, starts + far + np.arange(len(few)) % far])
     found: Literal["even"] | None = None
     for column in chosen[:MOST_SORTED] if len(chosen) > 1 else ():
-        order = rows[column.take(rows, host).numpy().argsort()]
-        values = torch.stack([c.take(order[places].ravel(), host) for c in chosen], 1)
+        order = rows[column.take(rows, HOST).numpy().argsort()]
+        values = torch.stack([c.take(order[places].ravel(), HOST) for c in chosen], 1)
         ranks = (average_ranks(values) / len(values)).view(*places.shape, -1)
         # Independent ranks differ by 1/6 in mean square.
         gaps = 6 * (ranks[1:] - ranks[0]).square().mean(1)
