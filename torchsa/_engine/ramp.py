@@ -10,6 +10,7 @@ LONG_SECONDS = 0.02  # a shorter call is too short to judge, and has touched lit
 MUCH_MEMORY = 2**28  # bytes that one call adds to the process's peak
 LEAP = 8
 AMORTISED = 25  # times the shortest call, of which an overhead is then a small part
+PATIENCE = 600  # seconds, for a call whose gain may be no more than noise
 CLEARLY, HARDLY = 1.5, 1.05  # ratios of two calls' rows per second
 
 
@@ -34,26 +35,31 @@ class Ramp:
         seconds, rates = max(seconds, 1e-9), self._rates
         earlier = [rate for size, rate in rates.items() if size < rows]
         rates[rows] = rate = max(rows / seconds, rates.get(rows, 0))
-        efficient = min(size for size in rates if rates[size] * HARDLY >= max(rates.values()))
         self._is_hungry |= added_bytes > MUCH_MEMORY
         is_slower = rate * CLEARLY < max(rates.values())
         if seconds > LONG_SECONDS and (is_slower or self._is_hungry):
             # Look twice, since a model may have compiled itself for the new size.
             if self._is_doubted:
-                self.limit, self.is_settled = efficient if is_slower else rows, True
+                self.limit = max(rates, key=rates.__getitem__) if is_slower else rows
+                self.is_settled = True
             self._is_doubted = True
             return
         self._is_doubted = self._is_hungry = False
         # The root keeps a call safe even if its cost goes with the square of its rows.
         is_mostly_overhead = not earlier or rate > CLEARLY * earlier[-1]
         growth = max(math.sqrt(SAFE_SECONDS / seconds), LEAP if is_mostly_overhead else 2)
-        if max(rates.values()) > CLEARLY * next(iter(rates.values())):
-            # Each call has an overhead, or ends with idle workers, for up to the shortest's time.
-            needed = rate * AMORTISED * min(size / each for size, each in rates.items())
-        else:
-            needed = 2 * rows if len(earlier) < 2 or rate > HARDLY * earlier[-2] else efficient
-        in_time = max(self._pace * rate, needed)
-        self.limit = int(min(growth * rows, in_time))
+        self.limit = int(min(growth * rows, max(self._pace * rate, self._fewest_rows(rate))))
+
+    def _fewest_rows(self, rate: float) -> float:
+        """That a call needs in order to lose no speed."""
+        sizes, rates = list(self._rates), self._rates.values()
+        if len(sizes) == 1:
+            return 2 * sizes[0]
+        if max(rates) <= HARDLY * min(rates):  # one row after another
+            return min(sizes[1:])
+        # A call may have an overhead, or end with idle workers, for as long as the shortest took.
+        seconds = AMORTISED * min(size / each for size, each in self._rates.items())
+        return rate * (seconds if max(rates) > CLEARLY * min(rates) else min(seconds, PATIENCE))
 
 
 def peak_bytes() -> int:

@@ -38,7 +38,11 @@ MORRIS = Method(
     "morris",
     (
         Measure(
-            "mu_star", "the mean size of a factor's effect over its range", degree=1, priority=1
+            "mu_star",
+            "the mean size of a factor's effect over its range",
+            degree=1,
+            priority=1,
+            has_noise=True,
         ),
         detail("mu", "the mean of that effect, with its sign", "factor", degree=1),
         Measure(

@@ -33,7 +33,7 @@ class Report:
         self.findings, self._constant_groups = findings, constant_groups
         self.warnings: list[str] = []
         self.remarks: list[str] = []
-        self._rounding: tuple[Tensor, torch.dtype] | None = None
+        self.rounding: Tensor | None = None  # its share of each output's variance
 
     def add(self, name: str, value: Tensor, error: Any = None, *, skewed: bool = False) -> None:
         """A quantity that is ready, with its standard error or a function that gives it."""
@@ -64,7 +64,8 @@ class Report:
         segments.detach(self.constant)
         size = (spread + (centre.value.detach() / scale).square()).sqrt() * scale
         share = (outputs.rounding_noise(size) / scale).square() / spread
-        self._rounding = share.masked_fill(self.constant, 0).clamp_max(1), outputs.narrowest
+        self.rounding = share.masked_fill(self.constant, 0).clamp_max(1)
+        self._narrowest = outputs.narrowest
         if self._has_constant:
             self._warn_of_constants(outputs)
 
@@ -120,8 +121,10 @@ class Report:
     def finished(self, *, quiet: bool = False) -> Findings:
         """The findings, with the outputs in their own shape."""
         warnings = list(self.warnings)
-        if self._rounding and not self.scale.is_meta:
-            warnings += filter(None, [rounding_warning(self.findings, *self._rounding)])
+        if self.rounding is not None and not self.rounding.is_meta:
+            warnings += filter(
+                None, [rounding_warning(self.findings, self.rounding, self._narrowest)]
+            )
         for text in () if quiet else warnings:
             warn(text)
         shape = self.findings.output_shape

@@ -78,11 +78,11 @@ def factor_fixing(
     else:
         fixed, error, error_interval = {}, total, (low[0], high[0])
         errors = 2 * search.worst(search.screening.total_order)
-        least = min(search.groups, key=errors.tolist().__getitem__, default=0)
+        nearest = min(search.groups, key=errors.tolist().__getitem__, default=0)
         notes = [
             "No factor can be fixed within the budget, once its interval is allowed for. The "
-            f"nearest is {problem.group_names[least]!r}, with an expected error of "
-            f"{errors[least]:.3g}. Raise the budget, or n if that is close."
+            f"nearest is {problem.group_names[nearest]!r}, with an expected error of "
+            f"{errors[nearest]:.3g}. Raise the budget, or n if that is close."
         ]
     return FactorFixing(
         names=tuple(problem.group_names[group] for group in sorted(groups)),
@@ -95,7 +95,7 @@ def factor_fixing(
         budget=budget,
         evaluations=search.evaluations,
         seed=search.seed,
-        notes=(*notes, *search.screening.notes),
+        notes=(*notes, *search.notes(groups)),
     )
 
 
@@ -144,7 +144,7 @@ def variance_cutting(
             "variance remains. Remove the model's own noise, or raise the target or n."
         )
     everything = "No smaller set was found to meet the target: every factor has to be fixed."
-    notes = search.screening.notes
+    notes = search.notes(free)
     return VarianceCutting(
         names=tuple(problem.group_names[group] for group in sorted({*search.groups} - {*free})),
         remaining=confirmed.subset_total[0],

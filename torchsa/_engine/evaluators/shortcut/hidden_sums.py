@@ -34,13 +34,6 @@ def pays(width: int, outputs: int, blocks_per_segment: int) -> bool:
     return width**2 * (6 + 2 * outputs / blocks_per_segment) < outputs * (2 * width + 100)
 
 
-def has_exact_products() -> bool:
-    """Whether the CPU's matrix products keep every digit, as they do unless told otherwise."""
-    matmul = getattr(torch.backends.mkldnn, "matmul", None)  # older releases have one setting
-    setting = torch.get_float32_matmul_precision() if matmul is None else matmul.fp32_precision
-    return setting in ("highest", "ieee", "none")
-
-
 class HiddenBatch(Batch):
     """A batch whose `y` holds the last layer's inputs, `[blocks, rows, width]`.
 
