@@ -10,6 +10,15 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/pytest -q -n 2
 
+# The core tests on the oldest versions that pyproject.toml allows. Its torch is a 5 GB install.
+test-oldest: .venv-oldest/.ready
+	.venv-oldest/bin/python -m pytest -q -n 2 --ignore tests/manual --ignore tests/devices
+
+.venv-oldest/.ready: requirements-oldest.txt
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install -q -r requirements-oldest.txt -e .
+	touch $@
+
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

@@ -49,7 +49,8 @@ def test_syncs_do_not_grow_with_the_batches(gpu, name):
     syncs, more_calls = run(256)
     allowed = 2 * int(time.monotonic() - began)  # a study looks for failed runs once a second
     if not gpu.has_float64:  # a call's points come from the host; outputs and maybe points go back
-        allowed += 3 * (more_calls - few_calls)
+        copies = 5 if name == "factor_mapping" else 3  # its region runs on the device too
+        allowed += copies * (more_calls - few_calls)
     assert more_calls > few_calls
     if syncs.total() - few_syncs.total() > allowed:
         pytest.fail(f"{more_calls - few_calls} more calls waited at {dict(syncs - few_syncs)}")
