@@ -24,6 +24,9 @@ ALL = [
     fn.product(),
     fn.infection(),
     fn.borehole(),
+    fn.wing_weight(),
+    fn.piston(),
+    fn.steps(),
 ]
 
 
