@@ -46,7 +46,7 @@ def test_agreement_with_scipy(function):
 @pytest.mark.parametrize(
     ("function", "orders", "tolerance"),
     [
-        (fn.wing_weight(), (3, 3, 4, 4, 3, 4, 5, 5, 3, 2), 1e-6),
+        (fn.wing_weight(), (3, 3, 4, 4, 3, 4, 5, 5, 4, 2), 1e-6),
         (fn.piston(), (7, 18, 15, 11, 5, 3, 3), 2e-9),
     ],
     ids=["wing_weight", "piston"],
