@@ -1,0 +1,1 @@
+"""What `indices` and the fitted estimator save, and whether their intervals hold."""
