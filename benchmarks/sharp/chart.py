@@ -2,7 +2,6 @@
 
 import copy
 from contextlib import nullcontext
-from functools import partial
 
 import numpy as np
 import torch
@@ -28,7 +27,7 @@ from benchmarks.sharp.studies import (
 )
 
 SUBJECTS = ((100, 0.5), "Piston", "Steps")
-SIZES, SEEDS = (32, 128, 512, 2048), 6
+SIZES, SEEDS = (64, 256, 1024), 6
 OURS = {
     "indices": AUTOMATIC,
     "indices, gradients=False": BLACK_BOX,
@@ -37,6 +36,7 @@ OURS = {
 }
 PEERS = {"SciPy": peers.scipy, "SALib": peers.salib}
 JAX_PEERS = {"jaxgsa": peers.jaxgsa_sobol, "jaxgsa, polynomial chaos": peers.jaxgsa_chaos}
+CHAOS_SUBJECTS = SUBJECTS[1:]  # on the network, even a quadratic has 5,151 terms
 Curves = dict[Subject, list[list[float]]]  # points of cost, first-order error and total error
 
 
@@ -44,14 +44,20 @@ def show_chart(pool: Pool, seeds: range, jax_python: str | None) -> None:
     seeds = seeds[:SEEDS]
     curves = {name: our_curves(pool, method, seeds) for name, method in OURS.items()}
     hosts = dict.fromkeys(PEERS) | dict.fromkeys(JAX_PEERS if jax_python else (), jax_python)
-    found = pool.starmap(partial(peer_curves, seeds), hosts.items(), chunksize=1)
-    curves |= zip(hosts, found, strict=True)
+    slowest_first = reversed(hosts.items())
+    jobs = {
+        name: pool.apply_async(peer_curves, [seeds, name, host]) for name, host in slowest_first
+    }
+    curves |= {name: jobs[name].get() for name in hosts}
     print(
         f"The last point of each curve: root-mean-square error over {len(seeds)} seeds, "
         "first-order / total, and its cost.\n"
     )
     cell = "{1:.1e} / {2:.1e} ({0:,.0f})".format
-    rows = [[name, *(cell(*curve[s][-1]) for s in SUBJECTS)] for name, curve in curves.items()]
+    rows = [
+        [name, *(cell(*curve[s][-1]) if curve.get(s) else "" for s in SUBJECTS)]
+        for name, curve in curves.items()
+    ]
     print_table(["Method", *map(title_of, SUBJECTS)], rows)
     draw(curves)
 
@@ -69,8 +75,9 @@ def our_curves(pool: Pool, method: Method, seeds: range) -> Curves:
 
 def peer_curves(seeds: range, name: str, python: str | None) -> Curves:
     peer = (PEERS | JAX_PEERS)[name]
+    subjects = CHAOS_SUBJECTS if peer is peers.jaxgsa_chaos else SUBJECTS
     with peers.hosted(python, peer) if python else nullcontext(peer) as run:
-        return {s: [peer_point(run, s, n, seeds) for n in SIZES] for s in SUBJECTS}
+        return {s: [peer_point(run, s, n, seeds) for n in SIZES] for s in subjects}
 
 
 def peer_point(peer: peers.Peer, subject: Subject, n: int, seeds: range) -> list[float]:
@@ -98,12 +105,13 @@ def draw(curves: dict[str, Curves]) -> None:
     grid = figure.subplots(2, len(SUBJECTS), sharex="col")
     for subject, column in zip(SUBJECTS, grid.T, strict=True):
         for (name, curve), marker in zip(curves.items(), "osD^x+v*", strict=False):
-            cost, *errors = np.transpose(curve[subject])
+            cost, *errors = np.reshape(curve.get(subject, []), (-1, 3)).T
             style = {"linewidth": 2} if name in OURS else {"linewidth": 1, "linestyle": "--"}
             for axes, error in zip(column, errors, strict=True):
                 axes.loglog(cost, error, marker=marker, markersize=5, label=name, **style)
                 axes.grid(alpha=0.3)
         size = f", k={size_of(subject)}" if isinstance(subject, str) else ""
+        column[1].tick_params("x", which="minor", labelbottom=False)
         column[0].set_title(title_of(subject) + size)
     grid[0, 0].set_ylabel("RMS error, first order")
     grid[1, 0].set_ylabel("RMS error, total")

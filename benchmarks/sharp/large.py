@@ -27,7 +27,7 @@ from benchmarks.sharp.studies import (
 SEEDS = 3  # a study has thousands of indices, so few will do
 N, TOL, RTOL, RTOL_BUDGET = 1024, 0.005, 0.1, 8_000_000
 GROWTH, GROWTH_DECAY, GROWTH_TOL = 10, 0.5, 0.01
-ALONE_ROWS, ALONE_BATCH = 2**15, 2**9
+ALONE_ROWS, ALONE_VALUES = 2**15, 2**19  # a call's inputs take the same room in the cache at any k
 SPENDING = ["Cost", "Gradients", "Certified", "Covered"]
 
 
@@ -72,8 +72,8 @@ def show_certified(seeds: range, k: int) -> None:
             row += [f"{fewer:,.1f}×", seconds(one), f"{timed[0].warm / one.warm:.1f}×"]
             rows.append([*row, f"{one.megabytes:,.0f}"])
     print(
-        f"The network with k={k:,}, over {len(seeds[:SEEDS])} seeds, on {torch.get_num_threads()} "
-        "threads. Memory is the peak above the imports.\n"
+        f"The network with k={k:,}, over {len(seeds[:SEEDS])} seeds. {threads()} "
+        "Memory is the peak above the imports.\n"
     )
     more = ["Largest error", "Fewer runs", "Seconds", "Faster", "Peak, MB"]
     print_table(["Decay", "Method", *SPENDING, *more], rows)
@@ -90,7 +90,7 @@ def show_growth(seeds: range, k: int) -> None:
         costs = " / ".join(f"{np.median(findings(x).cost):,.0f}" for x in timed if x.answer)
         growth = f"{large.warm / small.warm:.1f}×"
         rows.append([title, *map(seconds, timed), growth, costs, f"{large.megabytes:,.0f}"])
-    print(f"The network with decay {GROWTH_DECAY}, on {torch.get_num_threads()} threads.\n")
+    print(f"The network with decay {GROWTH_DECAY}. {threads()}\n")
     columns = [f"Seconds, k={size:,}" for size in sizes]
     print_table(["Work", *columns, "Growth", "Costs", f"Peak at k={sizes[1]:,}, MB"], rows)
 
@@ -102,6 +102,10 @@ def spending(found: Findings) -> list[str]:
     covered = ((found.lows <= 0) & (found.highs >= 0)).mean()
     certified = f"{found.converged.sum()} of {len(found.converged)}"
     return [cost, f"{np.median(found.gradients):,.0f}", certified, f"{covered:.1%}"]
+
+
+def threads() -> str:
+    return f"Threads: {torch.get_num_threads()}."
 
 
 def seconds(timed: Measurement) -> str:
@@ -138,10 +142,10 @@ def next_study(k: int, decay: float, method: list[Any], seeds: list[int]) -> Cal
 
 
 def network_alone(k: int) -> Callable[[], None]:
-    network, x = model_of((k, GROWTH_DECAY)), torch.randn(ALONE_BATCH, k)
+    network, x = model_of((k, GROWTH_DECAY)), torch.randn(max(ALONE_VALUES // k, 1), k)
 
     def job() -> None:
-        for _ in range(ALONE_ROWS // ALONE_BATCH):
-            network(x)
+        for start in range(0, ALONE_ROWS, len(x)):
+            network(x[: ALONE_ROWS - start])
 
     return job

@@ -25,12 +25,17 @@ N, REPLICATES, EQUAL_RUNS_SEEDS = 1024, 8, 50
 TOL, BUDGET = 0.02, 2**18
 RARE = "Acts once in 1,000 runs"
 RARE_N = 2**14  # a fixed design can say nothing of an event that its rows do not meet
+TAIL, TAIL_TOL = "Lognormal tail", 0.05  # so that `tol` ends these studies, and not the budget
 NETWORK = (100, 0.5)
 MISLEADING_GRADIENTS = (RARE, "Hidden jump", "Detached term", "Discrete factors")
 
 
 def rows_for(subject: Subject) -> int:
     return RARE_N if subject == RARE else N
+
+
+def tol_for(subject: Subject) -> float:
+    return TAIL_TOL if subject == TAIL else TOL
 
 
 def show_equal_runs(pool: Pool, seeds: range) -> None:
@@ -64,21 +69,22 @@ def times(gains: np.ndarray) -> str:
 
 
 def show_coverage(pool: Pool, seeds: range) -> None:
-    certified, subjects = AUTOMATIC.given(tol=TOL, max_evaluations=BUDGET), [*HELD_OUT, NETWORK]
+    certified, subjects = AUTOMATIC.given(max_evaluations=BUDGET), [*HELD_OUT, NETWORK]
     show_intervals(pool, seeds, certified, subjects)
     show_intervals(pool, seeds, certified.given(gradients=True), MISLEADING_GRADIENTS)
     show_intervals(pool, seeds, FITTED.given(replicates=REPLICATES), subjects)
 
 
 def show_intervals(pool: Pool, seeds: range, method: Method, subjects: Sequence[Subject]) -> None:
-    header = ["Function", "k", "Covered", "Worst index", "Width over need (widest)", "Median cost"]
     is_adaptive, rows = method.name == "indices", []
+    header = ["Function", "k", "`tol`" if is_adaptive else "`n`", "Covered", "Worst index"]
+    header += ["Width over need (widest)", "Median cost"]
     if is_adaptive:
         header += ["Certified", "Used gradients"]
     for subject in subjects:
-        sized = method if is_adaptive else method.given(n=rows_for(subject))
-        row = [title_of(subject), size_of(subject)]
-        if found := studies(pool, subject, sized, seeds):
+        size = {"tol": tol_for(subject)} if is_adaptive else {"n": rows_for(subject)}
+        row = [title_of(subject), size_of(subject), *size.values()]
+        if found := studies(pool, subject, method.given(**size), seeds):
             score = coverage(found)
             row += [f"{score.overall:.1%}", f"{score.worst:.1%}"]
             row += [f"{score.width:.2f}× ({score.widest:,.1f}×)", f"{np.median(found.cost):,.0f}"]
