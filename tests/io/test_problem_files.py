@@ -111,6 +111,14 @@ def test_spellings_of_a_parameter_file(read, delimiter, end, header):
         ("name,min,max,note\na,0,1,from 1 to 2 or 3", {"a": (0, 1)}, None),
         ("name;min;max;note\na;0;1;see 1, 2, 3, 4", {"a": (0, 1)}, None),
         ("name,dist,values\na,empirical,1;2;4", {"a": d.Empirical([1, 2, 4])}, None),
+        ("name,0,1\na,2,3", {"a": (2, 3)}, None),
+        (",0,1\na,2,3", {"a": (2, 3)}, None),
+        ("0,1,2\na,2,3", {"a": (2, 3)}, None),
+        (",0,1,2\n0,a,2,3", {"a": (2, 3)}, None),
+        ("a 0 1 A\nb 0 2 A", {"a": (0, 1), "b": (0, 2)}, {"A": ["a", "b"]}),
+        ("name low high group\na 0 1 m", {"a": (0, 1)}, {"m": ["a"]}),
+        ("name low high unit\na 0 1 m\nb 0 2 m", {"a": (0, 1), "b": (0, 2)}, None),
+        ("a 0 1\n##b 0 1\n# between 0 and 1", {"a": (0, 1)}, None),
         (",min,max\na,0,1", {"a": (0, 1)}, None),
         (",name,min,max\n0,a,0,1", {"a": (0, 1)}, None),
         ("name,dist,mu,sigma\na,Normal,1,2", {"a": d.Normal(1, 2)}, None),
@@ -133,6 +141,7 @@ def test_tables(read, text, factors, groups):
     [
         ("a,0,1,norm", "line 1, factor 'a': 'norm' is in the group column"),
         ("name,low,high,group\na,0,1,Normal", "'Normal' is in the group column"),
+        ("a 0.001 10 log", "'log' is in the group column.*`name low high NA logunif`"),
         ("a 0 1 0.5", "'0.5' is in the group column"),
         ("a,-pi,pi\nb,0,1", "line 1: expected a name and two numbers"),
         ("a 0 1\nb 0", "line 2: expected a name and two numbers"),
@@ -159,6 +168,25 @@ def test_tables(read, text, factors, groups):
 def test_table_mistakes(read, text, message):
     with pytest.raises(ValueError, match=rf"problem\.txt: .*{message}"):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "warning", "names"),
+    [
+        ("a 0 1 m\nb 0 2 m", "line 1: .*looks like a unit.*`name low high unit`", "ab"),
+        ("a 0 1 m/s\nb 0 2 kg", "looks like a unit", "ab"),
+        ("a 0 1 linear\nb 0 2 linear", "looks like a kind of factor", "ab"),
+        ("a 0 10 5\nb 0 4 2", "looks like a nominal value", "ab"),
+        ("a,0,1\n#2,0,1", "line 2: the row that starts with '#2' is left out", "a"),
+        ("a 0 1\n# b 0 1", "line 2: .* left out", "a"),
+        ("a,0,1,mix #A\nb,0,1,mix #B", "line 1 and 1 more: 'mix #A' is read only up to", "ab"),
+        ("parameter,0,1\na,0,1", "'parameter' is read as a header", "a"),
+        ("input 0 1\na 0 1", "'input' is read as a factor", ["input", "a"]),
+    ],
+)
+def test_what_was_probably_meant_is_said(read, text, warning, names):
+    with pytest.warns(UserWarning, match=warning):
+        assert read(text).names == tuple(names)
 
 
 def test_an_option_settles_an_ambiguous_number(read):

@@ -14,7 +14,8 @@ from numpy.testing import assert_array_equal
 from tests.helpers import FIXTURES
 from torchsa._io import rows, sources
 from torchsa._io.csv_writer import write_numbers, write_rows
-from torchsa._io.tables import read_outputs, read_table
+from torchsa._io.output_files import read_outputs
+from torchsa._io.tables import read_table
 
 TABLES = FIXTURES / "tables"
 NAN = np.nan
@@ -46,7 +47,7 @@ def workbook(tmp_path):
 
 @pytest.mark.parametrize("path", sorted(TABLES.iterdir()), ids=lambda path: path.name)
 def test_stored_files_hold_the_same_outputs(path):
-    values, names = read_outputs(path, 4)
+    values, names, *_ = read_outputs(path, 4)
     assert names == ["flow", "depth"]
     assert_array_equal(values, [[0.125, 2], [1500.25, -0.5], [NAN, 7.75], [3, 0.001]])
 
@@ -77,7 +78,12 @@ def test_encodings_and_line_ends(file, encoding, newline):
         'a,b\n1.5,-2\n"1,000.0",4\n',
         "sep=;\na;b\n1.5;-2\n1'000;4\n",
         "Results of run 3\na b\n1.5 -2\n1000 4\n",
-        "My results\na b\n1.5 -2\n1000 4\n",
+        "# a b\n1.5 -2\n1000 4\n",
+        "# a b\n1.5,-2\n1000,4\n",
+        "# made today\n#a,b\n1.5,-2\n1000,4\n",
+        "# a b\n# m kg/s\n1.5 -2\n1000 4\n",
+        "% a b\n1.5 -2\n1000 4\n",
+        "a,b\n1.5,-2 #late, rerun\n1000,4,#odd\n## 7,8\n",
         "Results, final\n\na,b\n1.5,-2\n1000,4\n",
         "Results,,\n,a,b\n,1.5,-2\n,1000,4\n",
     ],
@@ -123,8 +129,9 @@ def test_values(file, text, options, values):
     [
         ("1,5\n2,25\n", "line 1: '1,5' could be one number or two"),
         ("a;b\n1;2\n1,234;2\n", "line 3: '1,234' could be 1234 or a decimal"),
-        ('a,b\n0.5,"1,234"\n', "line 2: '1,234' could be"),
-        ("a;b\n0,5;1.234\n", "line 2: '1.234' could be"),
+        ('a,b\n5,"1,234"\n', "line 2: '1,234' could be"),
+        ("a;b\n5;1.234\n", "line 2: '1.234' could be"),
+        ("a,y\n1,0,5\n2,0,7\n", "line 1: 'a', 'y' does not name the 3 columns"),
         ("a\tb\n1.234\t0,5\n", "line 2: '0,5' has another decimal mark"),
         ("y\n" + "0,5\n" * 5000 + "1.234\n", "line 5002: '1.234' has another decimal mark"),
         ("1\n\n2\n", "line 2 is empty"),
@@ -231,12 +238,18 @@ def test_categories(file):
         (",0\n2,30\n0,10\n1,20\n", ["0"]),
         ('"","x"\n"3",30\n"1",10\n"2",20\n', ["x"]),
         ("id 0.5\n3 30\n1 10\n2 20\n", ["0.5"]),
-        ("# run y\n3 30\n1 10\n2 20\n", None),
+        ("# run y\n3 30\n1 10\n2 20\n", ["y"]),
+        ("30 3\n10 1\n20 2\n", None),
+        ("y,job\n30,1003\n10,1001\n20,1002\n", ["y"]),
+        (",job,y\n0,3,30\n1,1,10\n2,2,20\n", ["y"]),
+        ("file,y\nout_3.txt,30\nout_1.txt,10\nout_2.txt,20\n", ["y"]),
+        ("job,y\n#3,30\n#1,10\n#2,20\n", ["y"]),
+        ("%eval_id interface f\n2 NO_ID 20\n1 NO_ID 10\n3 NO_ID 30\n", ["f"]),
         ("10\n20\n30\n", None),
     ],
 )
 def test_outputs_are_put_in_order(file, text, names):
-    values, found = read_outputs(file(text), 3)
+    values, found, *_ = read_outputs(file(text), 3)
     assert (values.tolist(), found) == ([[10], [20], [30]], names)
 
 
@@ -245,8 +258,9 @@ def test_outputs_are_put_in_order(file, text, names):
     [
         ("1\n2\n", "has 2 rows of outputs, but the design has 3"),
         ("1\n2\n3\n4\n", "has 4 rows of outputs, but the design has 3"),
-        ("run,y\n1,5\n3,5\n", "has 2 rows .* Missing run ids: 2"),
-        ("run,y\n1,5\n\n3,5\n", "Missing run ids: 2"),
+        ("run,y\n1,5\n2,5\n", "has 2 rows .* Missing run ids: 3"),
+        ("job,case,y\n1,2,5\n3,1,5\n2,3,5\n", "'job' and 'case' number the rows in different"),
+        ("y,status\n5,ok\n6,ok\n7,slow\n", "line 2: column 'status' holds text"),
         ("run,y\n1,5\n3,5\n3,5\n", "run id 3 on line 4 is repeated. Missing run ids: 2"),
         ("run,y\n0,5\n1,5\n3,5\n", "run id 3 on line 4 is not a whole number from 0 to 2"),
         ("run,y\n1,5\n2.5,5\n3,5\n", "run id 2.5 on line 3"),
@@ -320,8 +334,59 @@ def test_a_failed_write_keeps_the_old_file(file):
 def test_a_counter_under_any_name_is_no_output(tmp_path):
     path = tmp_path / "y.csv"
     path.write_text("Case,y\n1,0.5\n2,0.7\n3,0.1\n4,0.2\n")
-    values, names = read_outputs(path, 4)
+    values, names, *_ = read_outputs(path, 4)
     assert (values.tolist(), names) == ([[0.5], [0.7], [0.1], [0.2]], ["y"])
     path.write_text("Case,y\n2,0.7\n1,0.5\n3,0.1\n4,0.2\n")
-    with pytest.raises(ValueError, match="Name it 'run'"):
-        read_outputs(path, 4)
+    outputs = read_outputs(path, 4)
+    assert outputs.values.tolist() == [[0.5], [0.7], [0.1], [0.2]]
+    assert outputs.notes == ["Column 'Case' numbers the runs, and is no output."]
+
+
+def test_absent_run_ids_are_failed_runs_where_the_first_id_is_beyond_doubt(file):
+    for text, first_id in [("3,6\n1,5\n", None), ("1,5\n\n3,6\n", None), ("1,5\n3,6\n", 1)]:
+        outputs = read_outputs(file("run,y\n" + text), 3, first_id=first_id)
+        assert_array_equal(outputs.values, [[5], [NAN], [6]])
+        assert "1 run ids are absent" in outputs.notes[0]
+    outputs = read_outputs(file("run,y\n2,6\n"), 3, first_id=1)
+    assert_array_equal(outputs.values, [[NAN], [6], [NAN]])
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("True\nFalse\nTrue\n", [[1], [0], [1]]),
+        ("ok y\nTrue 2\nNA 5\nFalse 9\n", [[1, 2], [NAN, 5], [0, 9]]),
+        ("y\n12,5%\n50%\n-1%\n", [[0.125], [0.5], [-0.01]]),
+        ('cost,mass\n"$1,200.50",5 kg\n-$3,6 kg\n$4,7 kg\n', [[1200.5, 5], [-3, 6], [4, 7]]),
+        ("5%,95%\n1,2\n3,4\n5,6\n", [[1, 2], [3, 4], [5, 6]]),
+    ],
+)
+def test_outputs_spelled_as_text(file, text, values):
+    assert_array_equal(read_outputs(file(text), 3).values, values)
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("My results\na b\n1.5 -2\n1000 4\n", "line 1: 'My results' is taken for a title"),
+        ("a b\nm kg\n1.5 -2\n1000 4\n", "line 2: 'm', 'kg' are taken for units"),
+        ("a,b\n[-],widgets/day\n1.5,-2\n1000,4\n", "line 2: .* units"),
+        ("Title\n\na;b\n°C;\n1,5;-2\n1000;4\n", "line 4: .* units"),
+        ('a,b\n1.5,-2\n"1,000",4\n', "line 3: '1,000' is read as 1000"),
+        ("a,b\n1.5,-2\n1000,4\n#7,8\n", "line 4: .*left out"),
+        ("a b\n1.5 -2\n# 7 8\n# 9 9\n1000 4\n", "line 3 and 1 more: .* left out as a comment"),
+        ("a,b\n1.5,-2\na,b\n1000,4\n", "line 3: the header is repeated"),
+    ],
+)
+def test_what_is_left_out_or_decided_is_said(file, text, warning):
+    with pytest.warns(UserWarning, match=rf"table\.csv: {warning}"):
+        table = read_table(file(text))
+    assert (table.names, table.values.tolist()) == (["a", "b"], [[1.5, -2], [1000, 4]])
+
+
+def test_a_second_sheet_of_numbers_is_named(workbook):
+    book = openpyxl.load_workbook(path := workbook(["y"], [1]))
+    book.create_sheet("more").append([2])
+    book.save(path)
+    with pytest.warns(UserWarning, match="only the sheet 'data' is read, and not 'more'"):
+        assert read_table(path).values.tolist() == [[1]]

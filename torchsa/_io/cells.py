@@ -2,6 +2,8 @@
 
 import math
 import re
+from array import array
+from typing import NamedTuple
 
 from torchsa._checks import one_of
 
@@ -14,6 +16,7 @@ _MISSING = re.compile(
 )
 _PLAIN = re.compile(r"[+-]?((\d+(\.\d*|,\d+)?|[.,]\d+)([ed][+-]?\d+)?|inf|infinity)", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ ',.])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?")
+_OTHER_MARK = {".": ",", ",": "."}
 _TYPOGRAPHY = str.maketrans("−–\xa0\u202f\u2009’", "--   '")
 _NOT_TEXT = re.compile(r"['\s]*([=+\-@]|[$€£(.,]?\d|sep=|(true|false)$)", re.IGNORECASE)
 
@@ -53,35 +56,48 @@ def keyword(cell: str) -> str:
     return re.sub(r"[\W_]", "", cell.casefold())
 
 
+class _Doubt(NamedTuple):
+    """The first cell that could be a decimal or a thousand, and the places of all such."""
+
+    line: int
+    cell: str
+    places: "array[int]"
+
+
 class NumberReader:
     """Reads one file's numbers, and learns its decimal mark from those that show it.
 
-    `1,234` is read as a decimal for the time being; `finish` refuses the file if no other number
-    bore that out. So is `1.234` with `doubt_points`. A given `decimal` settles both.
+    `1,234` is read as a decimal for the time being, and so is `1.234` with `doubt_points`. If no
+    other number bears that out, `finish` refuses the file. A given `decimal` settles both.
     """
 
     def __init__(self, decimal: str | None = None, doubt_points: bool = False) -> None:
         self._given = self._mark = decimal and one_of("decimal", decimal, (".", ","))
         self._doubted = ".," if doubt_points else ","
-        self._doubts: dict[str, tuple[int, str]] = {}
+        self._doubts: dict[str, _Doubt] = {}
 
-    def read(self, cell: str, line: int) -> float | None:
+    @property
+    def mark(self) -> str | None:
+        """The decimal mark, once it is known."""
+        return self._mark
+
+    def read(self, cell: str, line: int = 0, place: int = 0) -> float | None:
         """The cell's value: NaN if it is missing, None if it is text."""
         text = cell if cell.isascii() else cell.translate(_TYPOGRAPHY)
         mark = "," if "," in text else "." if "." in text else None
         ambiguous = mark and AMBIGUOUS.fullmatch(text)
         if _PLAIN.fullmatch(text) and not (ambiguous and self._given not in (None, mark)):
             if mark and ambiguous and mark in self._doubted:
-                self._doubts.setdefault(mark, (line, cell))
+                self._doubts.setdefault(mark, _Doubt(line, cell, array("q"))).places.append(place)
                 mark = None
         elif grouped := _GROUPED.fullmatch(text):
-            text, mark = text.replace(grouped[1], ""), grouped[2]
+            text, mark = text.replace(grouped[1], ""), grouped[2] or _OTHER_MARK.get(grouped[1])
         else:
             return math.nan if is_missing(cell) else None
         if mark and not self._given:
             if self._mark not in (None, mark):
                 raise ValueError(
-                    f"line {line}: {cell!r} has another decimal mark than the numbers before it. "
+                    f"{_at(line)}{cell!r} has another decimal mark than the numbers before it. "
                     "Use one mark throughout, or set decimal to the one that is meant."
                 )
             self._mark = mark
@@ -102,14 +118,25 @@ class NumberReader:
                 values.append(math.nan)
         return values, [i for i in others if cells[i]]
 
+    def take_thousands(self) -> _Doubt | None:
+        """The cells like `1,234` that the file's other numbers show to be thousands, if any.
+
+        They were read as decimals, so the caller multiplies the values at their places by 1,000.
+        """
+        return self._doubts.pop(_OTHER_MARK[self._mark], None) if self._mark else None
+
     def finish(self) -> None:
         """Refuse the file if a number could still be either a decimal or a thousand."""
-        for mark, (line, cell) in self._doubts.items():
+        for mark, (line, cell, _) in self._doubts.items():
             if not self._given and mark != self._mark:
                 raise ValueError(
-                    f"line {line}: {cell!r} could be {cell.replace(mark, '')} or a decimal. Write "
+                    f"{_at(line)}{cell!r} could be {cell.replace(mark, '')} or a decimal. Write "
                     f"{cell.replace(mark, '')} or {cell}0, or set decimal to '.' or ','."
                 )
+
+
+def _at(line: int) -> str:
+    return f"line {line}: " if line else ""
 
 
 def _for_float(text: str) -> str:

@@ -8,29 +8,41 @@ from typing import NamedTuple, TypeVar
 
 from torchsa._checks import one_of
 from torchsa._io.cells import SPREADSHEET_ERROR, NumberReader, is_number, is_word
-from torchsa._io.sources import FilePath, Row, is_workbook, text_lines, workbook_rows
+from torchsa._io.sources import FilePath, Remarks, Row, is_workbook, text_lines, workbook_rows
+from torchsa._io.spelled import is_spelled
 
 MAX_COLUMNS = 200_000
+HEAD_ROWS = 40  # which show the header and the kinds of the columns
+DETECTED_LINES = 100  # which show the delimiter
+MOST_HEAD_LINES = 2000  # that are searched for those, among comments
 DELIMITERS = ("\t", ";", "|", " ", ",")
 _ONE_COLUMN = "\n"  # a delimiter that no line holds
 _THOUSANDS_SPACE = r"(?<=\d)[\xa0\u202f](?=\d{3}(?!\d))"  # the no-break space of 1 000
 _UNSPLIT = re.compile(r"([\t;|,]).*\1")  # a cell that another delimiter would cut in three
+_NO_ROW = re.compile(r"\s*(#[\s#]|#?$)")
 _Item = TypeVar("_Item")
 
 
 class Sheet(NamedTuple):
-    """A file's rows (an empty row is kept, a comment line is not) and how to read their numbers."""
+    """A file's rows, with the empty ones and comment lines, and how to read their numbers."""
 
     rows: Iterator[Row]
     numbers: NumberReader
     delimiter: str | None  # None for a workbook
+    remarks: Remarks
 
 
 def open_sheet(path: FilePath, decimal: str | None = None, delimiter: str | None = None) -> Sheet:
     """Start reading a delimited text file or a workbook. What is not given is detected."""
+    remarks = Remarks()
     if is_workbook(path):
-        return Sheet(workbook_rows(path), NumberReader(decimal), None)
-    head, lines = peek(text_lines(path), lambda line: line[1].lstrip()[:1] not in ("", "#"))
+        return Sheet(workbook_rows(path, remarks), NumberReader(decimal), None, remarks)
+    head, lines = _peek(text_lines(path), lambda line: not _NO_ROW.match(line[1]), MOST_HEAD_LINES)
+    unmarked = [line for line in head if not line[1].lstrip().startswith("#")]
+    # Every row may start with a label such as #1.
+    if len(unmarked) < 2 < len(head):
+        unmarked = [(line, text.lstrip("# ")) for line, text in head]
+    head = unmarked[:DETECTED_LINES]
     if head and (declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', head[0][1], re.IGNORECASE)):
         lines = (line for line in lines if line[0] != head[0][0])
         delimiter = delimiter or declared[1]
@@ -40,11 +52,23 @@ def open_sheet(path: FilePath, decimal: str | None = None, delimiter: str | None
         one_of("delimiter", delimiter, DELIMITERS)
     # Semicolons come from the countries that write a thousand as 1.000.
     numbers = NumberReader(decimal, doubt_points=delimiter == ";")
-    return Sheet(_split_lines(lines, delimiter), numbers, delimiter)
+    return Sheet(_split_lines(lines, delimiter), numbers, delimiter, remarks)
 
 
-def peek(
-    items: Iterator[_Item], wanted: Callable[[_Item], bool], count: int = 100
+def peek_rows(rows: Iterator[Row]) -> tuple[list[Row], Iterator[Row]]:
+    """The first rows with the comments among them, and an iterator that still yields every row."""
+    head: list[Row] = []
+    filled = 0
+    for row in rows:
+        head.append(row)
+        filled += any(row.cells)
+        if filled == HEAD_ROWS or (filled and len(head) > MOST_HEAD_LINES):
+            break
+    return [row for row in head if any(row.cells) or row.uncut], chain(head, rows)
+
+
+def _peek(
+    items: Iterator[_Item], wanted: Callable[[_Item], bool], count: int
 ) -> tuple[list[_Item], Iterator[_Item]]:
     """The first `count` wanted items, and an iterator that still yields every item."""
     seen, head = [], []
@@ -71,7 +95,7 @@ def _detect_delimiter(head: list[tuple[int, str]], decimal: str | None) -> str:
     def score(delimiter: str) -> float:
         rows = [[cell for cell in _split(text, delimiter) or [] if cell] for text in starts]
         rows = [row for row in rows if row and not any(map(_UNSPLIT.search, row))]
-        share = sum(sum(map(is_number, row)) / len(row) for row in rows)
+        share = sum(sum(map(_is_value, row)) / len(row) for row in rows)
         # Spaces also split at tabs, and must not win by cutting the 1 off "group 1".
         return share * 1.4 if delimiter == "\t" and any(len(row) > 1 for row in rows) else share
 
@@ -81,10 +105,18 @@ def _detect_delimiter(head: list[tuple[int, str]], decimal: str | None) -> str:
     return "," if best == _ONE_COLUMN and decimal != "," and _commas_split(head, decimal) else best
 
 
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or (is_spelled(cell) and not re.search(r"[\t;|]|,.*[.:]|[-:].*,", cell))
+
+
+def _is_name(cell: str) -> bool:
+    return is_word(cell) and not is_spelled(cell)
+
+
 def _commas_split(head: list[tuple[int, str]], decimal: str | None) -> bool:
     """Whether lines such as `1,5` hold two numbers rather than one."""
-    rows = list(_split_lines(iter(head), ","))
-    headers = [row for _, row in rows if any(map(is_word, row)) or row == ["", "0"]]
+    rows = [(row.line, row.cells) for row in _split_lines(iter(head), ",")]
+    headers = [row for _, row in rows if any(map(_is_name, row)) or row == ["", "0"]]
     pairs = [(line, row) for line, row in rows if len(row) > 1 and row not in headers]
     if not pairs or decimal == ".":
         return bool(pairs)
@@ -111,11 +143,19 @@ def _split_lines(lines: Iterator[tuple[int, str]], delimiter: str) -> Iterator[R
                 f"line {line} has {len(cells):,} columns, past the limit of {MAX_COLUMNS:,}. "
                 "Write one run on each line."
             )
-        if "#" not in text or any(cells):
-            yield line, cells
+        uncut = _uncut(text, delimiter) if "#" in text else None
+        yield Row(line, cells, None if uncut == cells else uncut)
 
 
-def _split(text: str, delimiter: str) -> list[str] | None:
+def _uncut(text: str, delimiter: str) -> list[str]:
+    """A line's cells if its # started no comment."""
+    cells = _split(text, delimiter, comments=False) or [text]
+    if delimiter == " " and len(cells) > 1 and not cells[0].strip("#"):
+        return [" ".join(cells[:2]), *cells[2:]]
+    return cells
+
+
+def _split(text: str, delimiter: str, comments: bool = True) -> list[str] | None:
     """A line's cells without quotes, padding and comment; None if a quote is left open."""
     if '"' not in text and "#" not in text and text.isascii():
         if delimiter == " ":
@@ -123,7 +163,8 @@ def _split(text: str, delimiter: str) -> list[str] | None:
         cells = text.split(delimiter)
         return [cell.strip() for cell in cells] if " " in text or "\t" in text else cells
     cells = []
-    for match in _cell_pattern(delimiter).finditer(text.strip() if delimiter == " " else text):
+    pattern = _cell_pattern(delimiter, comments)
+    for match in pattern.finditer(text.strip() if delimiter == " " else text):
         quoted, bare, separator = match.group("quoted", "bare", "separator")
         if quoted is None and bare.startswith('"') and text.count('"', match.start()) % 2:
             return None
@@ -134,14 +175,14 @@ def _split(text: str, delimiter: str) -> list[str] | None:
 
 
 @cache
-def _cell_pattern(delimiter: str) -> re.Pattern[str]:
+def _cell_pattern(delimiter: str, comments: bool) -> re.Pattern[str]:
     mark = re.escape(delimiter)
     pad, separator = rf"[^\S{mark}]*+", mark
     if delimiter == " ":
         pad, separator = "", rf"(?!{_THOUSANDS_SPACE})\s+"
     # "pump #2", "run #" and #N/A are cells, not comments.
     opening = rf"^\s*#|(?<![^\s\d{mark}])#" + ("" if delimiter == " " else rf"(?![\d{mark}])")
-    comment = rf"(?!\s*{SPREADSHEET_ERROR})(?:{opening}).*"
+    comment = rf"(?!\s*{SPREADSHEET_ERROR})(?:{opening}).*" if comments else "(?!)"
     return re.compile(
         rf'{pad}(?:"(?P<quoted>(?:[^"]|"")*+)"{pad}|(?P<bare>.*?))'
         rf"(?:(?P<comment>{comment})|(?P<separator>{separator})|\Z)",

@@ -6,21 +6,50 @@ import os
 import re
 import warnings
 import zipfile
+from collections import Counter
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
-from torchsa._checks import optional_module
+from torchsa._checks import optional_module, warn
 from torchsa._io.cells import AMBIGUOUS, is_number
 
 FilePath = str | os.PathLike[str]
-Row = tuple[int, list[str]]  # the line number, from 1, and the cells
 _Cells = dict[tuple[int, int], str]  # by row and column
 
 MAX_FILE_BYTES = 2 * 2**30
 MAX_WORKBOOK_BYTES = 256 * 2**20  # once unpacked
 MAX_LINE_LENGTH = 2**23
+
+
+class Row(NamedTuple):
+    """A line of a table, counted from 1."""
+
+    line: int
+    cells: list[str]
+    uncut: list[str] | None = None  # if a comment was cut off, the cells with it left in
+
+
+class Remarks:
+    """What a reader left out or decided, told once for each kind when the file has been read."""
+
+    def __init__(self) -> None:
+        self._first: dict[str, tuple[int | None, str]] = {}
+        self._counts: Counter[str] = Counter()
+
+    def add(self, line: int | None, template: str, *values: object) -> None:
+        """Note one case. Those with the same template are counted, and the first is shown."""
+        self._counts[template] += 1
+        if template not in self._first:
+            self._first[template] = line, template.format(*values)
+
+    def tell(self, path: FilePath) -> None:
+        """Issue the warnings."""
+        for template, (line, text) in self._first.items():
+            more = self._counts[template] - 1
+            place = f"line {line} and {more:,} more: " if more else f"line {line}: "
+            warn(f"{os.fspath(path)}: {place if line else ''}{text}")
 
 
 @contextmanager
@@ -90,7 +119,7 @@ def is_workbook(path: FilePath) -> bool:
         return file.read(4) == b"PK\3\4"
 
 
-def workbook_rows(path: FilePath) -> Iterator[Row]:
+def workbook_rows(path: FilePath, remarks: Remarks) -> Iterator[Row]:
     """Yield the rows of the first visible sheet that holds a number, as text, all of one width."""
     openpyxl = optional_module("openpyxl", "tables")
     with _opening_workbook(), zipfile.ZipFile(path) as archive:
@@ -98,14 +127,16 @@ def workbook_rows(path: FilePath) -> Iterator[Row]:
     require_size("the unpacked workbook", size, MAX_WORKBOOK_BYTES)
     with _opening_workbook(), closing(_sheets(openpyxl, path, data_only=False)) as sheets:
         tables = (
-            (i, cells)
-            for i, cells in enumerate(sheets)
+            (i, title, cells)
+            for i, (title, cells) in enumerate(sheets)
             if any(text.startswith("=") or is_number(text) for text in cells.values())
         )
-        position, cells = next(tables, (0, {}))
+        position, title, cells = next(tables, (0, "", {}))
+        if other := next(tables, None):
+            remarks.add(None, "only the sheet {!r} is read, and not {!r}.", title, other[1])
     if formulas := [place for place, text in cells.items() if text.startswith("=")]:
         with _opening_workbook(), closing(_sheets(openpyxl, path, data_only=True)) as sheets:
-            cells = next(islice(sheets, position, None))
+            _, cells = next(islice(sheets, position, None))
     for line, column in formulas:
         if (line, column) not in cells:
             raise ValueError(
@@ -115,7 +146,7 @@ def workbook_rows(path: FilePath) -> Iterator[Row]:
     columns = sorted({column for _, column in cells})
     lines = {line for line, _ in cells}
     for line in range(1, max(lines, default=0) + 1):
-        yield line, [cells.get((line, c), "") for c in columns if line in lines]
+        yield Row(line, [cells.get((line, c), "") for c in columns if line in lines])
 
 
 @contextmanager
@@ -127,20 +158,23 @@ def _opening_workbook() -> Iterator[None]:
         raise ValueError(f"not a readable workbook ({error}). Save it as xlsx or CSV.") from None
 
 
-def _sheets(openpyxl: Any, path: FilePath, data_only: bool) -> Generator[_Cells, None, None]:
-    """The filled cells of each visible sheet: formulas, or with `data_only` their values."""
+def _sheets(
+    openpyxl: Any, path: FilePath, data_only: bool
+) -> Generator[tuple[str, _Cells], None, None]:
+    """Each sheet's title and visible, filled cells: formulas, or with `data_only` their values."""
     with (
         open(path, "rb") as file,
         closing(openpyxl.load_workbook(file, read_only=True, data_only=data_only)) as book,
     ):
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some programs store wrong ones
-            yield {
+            cells = {
                 (cell.row, cell.column): _as_text(cell.value)
                 for row in (sheet.iter_rows() if sheet.sheet_state == "visible" else ())
                 for cell in row
                 if cell.value is not None or cell.data_type == "str"
             }
+            yield sheet.title, cells
 
 
 def _as_text(value: Any) -> str:

@@ -1,14 +1,18 @@
 """Turning the rows below a table's header into an array."""
 
 from array import array
+from collections import Counter
 from collections.abc import Iterator
+from itertools import count
 from unicodedata import normalize
 
 import numpy as np
 
-from torchsa._checks import require_fits, warn
-from torchsa._io.cells import NumberReader, keyword, unescaped
-from torchsa._io.rows import filled_width
+from torchsa._checks import require_fits
+from torchsa._io.cells import is_missing, is_word, keyword, unescaped
+from torchsa._io.comments import settled_cells
+from torchsa._io.header import Header, text_columns
+from torchsa._io.rows import Sheet, filled_width
 from torchsa._io.sources import Row
 
 _CHUNK_CELLS = 2000
@@ -18,11 +22,13 @@ _SUMMARIES = ("total", "totals", "grandtotal", "sum", "mean", "average")
 class Body:
     """Collects the rows below the header, a few at a time, so that no text piles up."""
 
-    def __init__(
-        self, width: int, numbers: NumberReader, categories: bool, ignored: list[int]
-    ) -> None:
-        self.width, self.numbers, self.categories = width, numbers, categories
+    def __init__(self, header: Header, sheet: Sheet, categories: bool, ignored: list[int]) -> None:
+        self.header, self.width = header, header.width
+        self.numbers, self.remarks, self.categories = sheet.numbers, sheet.remarks, categories
         self.ignored = ignored  # columns that are read as empty
+        has_words = text_columns(header.first_runs, self.width) if categories else []
+        self.text_columns = [i for i, has_word in enumerate(has_words) if has_word]
+        self.may_hold_labels = text_columns(header.first_runs, self.width, if_empty=categories)
         self.values, self.lines, self.empty_lines = array("d"), array("q"), array("q")
         self.words: dict[str, int] = {}
         self.word_places = array("q")  # where `values` holds a code of `words`
@@ -30,9 +36,16 @@ class Body:
     def read(self, rows: Iterator[Row]) -> None:
         """Take in every row."""
         chunk: list[str] = []
-        for line, cells in rows:
+        for row in rows:
+            line, cells, uncut = row
+            if uncut:
+                cells = settled_cells(row, self.may_hold_labels, self.remarks)
             if not any(cells):
-                self.empty_lines.append(line)
+                if not uncut:
+                    self.empty_lines.append(line)
+                continue
+            if cells == self.header.names and any(map(is_word, cells)):
+                self.remarks.add(line, "the header is repeated, and left out.")
                 continue
             if len(cells) != self.width:
                 if len(cells) < self.width or any(cells[self.width :]):
@@ -48,24 +61,45 @@ class Body:
                 chunk = []
         if chunk:
             self._convert(chunk)
+        if thousands := self.numbers.take_thousands():
+            values, places = np.frombuffer(self.values), np.asarray(thousands.places)
+            values[places] = (values[places] * 1000).round()
+            self.remarks.add(
+                thousands.line,
+                "{!r} is read as {:.0f}, since other numbers have the decimal mark {!r}.",
+                *(thousands.cell, values[places[0]], self.numbers.mark),
+            )
         self.numbers.finish()
 
     def _convert(self, cells: list[str]) -> None:
         require_fits("the table", 8 * len(self.values), "Leave out columns that are not needed.")
+        blank, start = [""] * (len(cells) // self.width), len(self.values)
+        texts = {}  # taken out first, so that labels such as 1.0 and 01 keep their spelling
         for column in self.ignored:
-            cells[column :: self.width] = [""] * (len(cells) // self.width)
-        start = len(self.values)
+            cells[column :: self.width] = blank
+        for column in self.text_columns:
+            texts[column], cells[column :: self.width] = cells[column :: self.width], blank
         values, others = self.numbers.read_plain(cells)
         self.values.fromlist(values)
         for i in others:
-            place, cell = start + i, cells[i]
-            value = self.numbers.read(cell, self.lines[place // self.width])
-            if value is None:
-                if not self.categories:
-                    raise self._not_a_number(place, cell)
-                value = self.words.setdefault(normalize("NFC", cell), len(self.words))
-                self.word_places.append(place)
+            self._take_number(start + i, cells[i])
+        for column, words in texts.items():
+            for place, word in zip(count(start + column, self.width), words):
+                if not is_missing(word):
+                    self._take_word(place, word)
+
+    def _take_number(self, place: int, cell: str) -> None:
+        value = self.numbers.read(cell, self.lines[place // self.width], place)
+        if value is not None:
             self.values[place] = value
+        elif self.categories:
+            self._take_word(place, cell)
+        else:
+            raise self._not_a_number(place, cell)
+
+    def _take_word(self, place: int, cell: str) -> None:
+        self.values[place] = self.words.setdefault(normalize("NFC", cell), len(self.words))
+        self.word_places.append(place)
 
     def _not_a_number(self, place: int, cell: str) -> ValueError:
         row, column = divmod(place, self.width)
@@ -100,20 +134,29 @@ class Body:
         for i in np.unique(word_columns).tolist():
             column, rows = values[:, i], word_rows[word_columns == i]
             texts = {row: words[int(column[row])] for row in rows.tolist()}
-            others = np.setdiff1d(np.flatnonzero(~np.isnan(column)), rows).tolist()
-            # Numbers may be labels too, but only as a minority among several words.
-            if others and (len(others) >= len(rows) or len(set(texts.values())) == 1):
-                raise self._not_a_number(rows[0] * self.width + i, texts[rows[0]])
-            last = texts.get(len(column) - 1, "")
-            if keyword(last) in _SUMMARIES and list(texts.values()).count(last) == 1:
-                raise ValueError(f"line {self.lines[-1]}: {last!r} is not a run. Remove the row.")
-            texts |= {row: f"{column[row]:.15g}" for row in others}
+            numbers = np.setdiff1d(np.flatnonzero(~np.isnan(column)), rows).tolist()
+            texts |= {row: f"{column[row]:.15g}" for row in numbers}
+            self._check_labels(i, texts)
             codes = {text: code for code, text in enumerate(sorted(set(texts.values())))}
-            spellings: dict[str, str] = {}
-            for text in codes:
-                first = spellings.setdefault(normalize("NFKC", text).casefold().strip(" ."), text)
-                if first != text:
-                    warn(f"{first!r} and {text!r} count as two categories in column {i + 1}.")
             column[list(texts)] = [codes[text] for text in texts.values()]
             labels[i] = [unescaped(text) for text in codes]
         return labels
+
+    def _check_labels(self, column: int, texts: dict[int, str]) -> None:
+        """Refuse stray words among numbers, and remark on labels that look like one another."""
+        counts = Counter(texts.values())
+        words = {text for text in counts if is_word(text)}
+        # Numbers may be labels too, but only as a minority among several words.
+        numbers = len(texts) - sum(counts[word] for word in words)
+        if numbers and (2 * numbers >= len(texts) or len(words) == 1):
+            row = min(row for row, text in texts.items() if text in words)
+            raise self._not_a_number(row * self.width + column, texts[row])
+        last = texts.get(len(self.lines) - 1, "")
+        if keyword(last) in _SUMMARIES and counts[last] == 1:
+            raise ValueError(f"line {self.lines[-1]}: {last!r} is not a run. Remove the row.")
+        spellings: dict[str, str] = {}
+        for text in sorted(counts):
+            first = spellings.setdefault(normalize("NFKC", text).casefold().strip(" ."), text)
+            if first != text:
+                template = f"{{!r}} and {{!r}} count as two categories in column {column + 1}."
+                self.remarks.add(None, template, first, text)
