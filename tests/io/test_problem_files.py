@@ -180,6 +180,7 @@ def test_table_mistakes(read, text, message):
         ("a,0,1\n#2,0,1", "line 2: the row that starts with '#2' is left out", "a"),
         ("a 0 1\n# b 0 1", "line 2: .* left out", "a"),
         ("a,0,1,mix #A\nb,0,1,mix #B", "line 1 and 1 more: 'mix #A' is read only up to", "ab"),
+        ("a 0 1 Wind\nb 0 1 wind", "'Wind' and 'wind' count as two groups", "ab"),
         ("parameter,0,1\na,0,1", "'parameter' is read as a header", "a"),
         ("input 0 1\na 0 1", "'input' is read as a factor", ["input", "a"]),
     ],

@@ -114,6 +114,7 @@ def test_spellings_of_one_table(file, text):
         ("NA\n#N/A\n-nan(ind)\n#DIV/0!\n-inf\n", {}, [[NAN]] * 4 + [[-np.inf]]),
         (",2.5,\n1,,3\n", {}, [[NAN, 2.5, NAN], [1, NAN, 3]]),
         ("1 #N/A\n#N/A 2\n3 4\n", {}, [[1, NAN], [NAN, 2], [3, 4]]),
+        ("y\n-\n2\n", {"rows": 2}, [[NAN], [2]]),
         ("1\n\n2\n\n", {"rows": 2}, [[1], [2]]),
         ("1\n\n2\n\n", {"rows": 3}, [[1], [NAN], [2]]),
         ("y\n\n1\n# note\n2\n\n", {"rows": 4}, [[NAN], [1], [2], [NAN]]),
@@ -221,6 +222,8 @@ def test_categories(file):
     for stray in ("1\n2\noops\n3\n", "1\n2\noops\noops\noops\n"):
         with pytest.raises(ValueError, match="line 4: 'oops'"):
             read_table(file("y\n" + stray), categories=True)
+    with pytest.raises(ValueError, match=r"line 2: '\(0.5\)' in column 1 is not a number"):
+        read_table(file("y\n(0.5)\n(0.7)\n0.2\n"), categories=True)
     with pytest.raises(ValueError, match="line 4: 'Total' is not a run"):
         read_table(file("soil,y\nsand,1\nclay,2\nTotal,3\n"), categories=True)
     with pytest.warns(UserWarning, match="'Sand' and 'sand' count as two"):
@@ -370,6 +373,7 @@ def test_outputs_spelled_as_text(file, text, values):
     [
         ("My results\na b\n1.5 -2\n1000 4\n", "line 1: 'My results' is taken for a title"),
         ("a b\nm kg\n1.5 -2\n1000 4\n", "line 2: 'm', 'kg' are taken for units"),
+        ("a,b\n-,-\n1.5,-2\n1000,4\n", "line 2: the row of dashes"),
         ("a,b\n[-],widgets/day\n1.5,-2\n1000,4\n", "line 2: .* units"),
         ("Title\n\na;b\n°C;\n1,5;-2\n1000;4\n", "line 4: .* units"),
         ('a,b\n1.5,-2\n"1,000",4\n', "line 3: '1,000' is read as 1000"),

@@ -3,7 +3,9 @@
 import math
 import re
 from array import array
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
+from unicodedata import normalize
 
 from torchsa._checks import one_of
 
@@ -49,6 +51,15 @@ def unescaped(cell: str) -> str:
 
 def _needs_escape(name: str) -> bool:
     return bool(name and (_NOT_TEXT.match(name) or not is_word(name.lstrip("'"))))
+
+
+def look_alikes(labels: Iterable[str]) -> Iterator[tuple[str, str]]:
+    """Pairs of labels that differ only in letter case, a full stop or the form of a character."""
+    spellings: dict[str, str] = {}
+    for label in sorted(set(labels)):
+        first = spellings.setdefault(normalize("NFKC", label).casefold().strip(" ."), label)
+        if first != label:
+            yield first, label
 
 
 def keyword(cell: str) -> str:

@@ -25,6 +25,11 @@ class Header(NamedTuple):
     width: int
     is_commented: bool = False
 
+    @property
+    def has_dashes_below(self) -> bool:
+        """Whether the first row has nothing but dashes, which stand for no unit or no value."""
+        return bool(self.names and self.first_runs) and set(self.first_runs[0].cells) <= {"-", ""}
+
 
 def find_header(head: list[Row], sheet: Sheet) -> Header:
     """The header of the table whose first rows, with its comments, are `head`."""

@@ -5,7 +5,15 @@ from typing import Any, NamedTuple
 
 from torchsa._checks import listing
 from torchsa._inputs.problem import Problem
-from torchsa._io.cells import NumberReader, is_missing, is_number, is_word, keyword, unescaped
+from torchsa._io.cells import (
+    NumberReader,
+    is_missing,
+    is_number,
+    is_word,
+    keyword,
+    look_alikes,
+    unescaped,
+)
 from torchsa._io.comments import CUT, cut_column, remark_on_left_out
 from torchsa._io.problem_fields import FAMILIES, MEANINGS, distribution_of, meanings_of
 from torchsa._io.rows import Sheet, filled_width
@@ -60,6 +68,8 @@ def problem_from_sheet(sheet: Sheet) -> Problem:
             unexplained.append(_FourthCell(line, group, fields["low"], fields["high"]))
     numbers.finish()
     _remark_on_groups(unexplained, sheet.remarks)
+    for pair in look_alikes(group for name, group in labels if group != name):
+        sheet.remarks.add(None, "{!r} and {!r} count as two groups.", *pair)
     return Problem(factors, groups_from_labels(labels))
 
 

@@ -1,5 +1,6 @@
 """Turning the rows below a table's header into an array."""
 
+import re
 from array import array
 from collections import Counter
 from collections.abc import Iterator
@@ -9,13 +10,14 @@ from unicodedata import normalize
 import numpy as np
 
 from torchsa._checks import require_fits
-from torchsa._io.cells import is_missing, is_word, keyword, unescaped
+from torchsa._io.cells import is_missing, is_word, keyword, look_alikes, unescaped
 from torchsa._io.comments import settled_cells
 from torchsa._io.header import Header, text_columns
 from torchsa._io.rows import Sheet, filled_width
 from torchsa._io.sources import Row
 
 _CHUNK_CELLS = 2000
+_ACCOUNTING_NEGATIVE = re.compile(r"\([\d.,]+\)|[\d.,]+-")
 _SUMMARIES = ("total", "totals", "grandtotal", "sum", "mean", "average")
 
 
@@ -115,6 +117,9 @@ class Body:
         values = np.frombuffer(self.values).reshape(-1, self.width)
         labels = self._label_columns(values)
         lines, empty = np.asarray(self.lines), np.asarray(self.empty_lines)
+        if self.header.has_dashes_below and 1 < len(lines) != rows:  # else it is a failed run
+            self.remarks.add(lines[0], "the row of dashes is taken for units, and left out.")
+            values, lines = values[1:], lines[1:]
         inner = empty[(lines[0] < empty) & (empty < lines[-1])]
         if rows is None and self.width == 1 and len(inner):
             raise ValueError(
@@ -148,15 +153,13 @@ class Body:
         words = {text for text in counts if is_word(text)}
         # Numbers may be labels too, but only as a minority among several words.
         numbers = len(texts) - sum(counts[word] for word in words)
-        if numbers and (2 * numbers >= len(texts) or len(words) == 1):
+        are_strays = len(words) == 1 or all(map(_ACCOUNTING_NEGATIVE.fullmatch, words))
+        if numbers and (2 * numbers >= len(texts) or are_strays):
             row = min(row for row, text in texts.items() if text in words)
             raise self._not_a_number(row * self.width + column, texts[row])
         last = texts.get(len(self.lines) - 1, "")
         if keyword(last) in _SUMMARIES and counts[last] == 1:
             raise ValueError(f"line {self.lines[-1]}: {last!r} is not a run. Remove the row.")
-        spellings: dict[str, str] = {}
-        for text in sorted(counts):
-            first = spellings.setdefault(normalize("NFKC", text).casefold().strip(" ."), text)
-            if first != text:
-                template = f"{{!r}} and {{!r}} count as two categories in column {column + 1}."
-                self.remarks.add(None, template, first, text)
+        for pair in look_alikes(counts):
+            template = f"{{!r}} and {{!r}} count as two categories in column {column + 1}."
+            self.remarks.add(None, template, *pair)
