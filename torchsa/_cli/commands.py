@@ -4,33 +4,44 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
-import torchsa
+from torchsa._api.design import Design, plan_of
+from torchsa._api.problem import Problem
 from torchsa._checks import listing
 from torchsa._cli import destinations, models, samples
 from torchsa._cli.arguments import given, method_options
-from torchsa._cli.messages import show
-from torchsa._engine.design import Design
-from torchsa._io.cells import keyword
+from torchsa._cli.terminal import show
+from torchsa._io.existing_runs import read_runs
+from torchsa._io.output_files import Outputs, read_outputs
 from torchsa._io.problem_files import read_problem
-from torchsa._io.record import DESIGNS, read_record, record_beside
+from torchsa._io.record import record_beside
+from torchsa._io.run_ids import run_id_name
 from torchsa._io.sources import located
-from torchsa._io.tables import RUN_ID_NAMES, read_outputs, read_table
+from torchsa._io.tables import Table, read_table
+from torchsa._methods.given.from_data import from_data
+from torchsa._methods.registry import designs, entries
+from torchsa._methods.sobol.design import SobolDesign
+from torchsa._methods.sobol.settings import PARTS
 
 
 def sample(args: Namespace) -> None:
     options = method_options(args, args.method) | given(args, "n", "seed")
     record = record_beside(args.samples)
     destinations.check([args.samples, record], inputs=[args.problem])
-    design = DESIGNS[args.method](read_problem(args.problem, **_format(args)), **options)
-    samples.write(design, args.samples, args.force)
+    design = designs()[args.method](_read_problem(args.problem, **_format(args)), **options)
+    samples.write(design, args.samples, args.force, bool(args.run_ids))
+    advice = "Write the outputs in the rows' order, or use --run-ids to be free of it."
+    if args.run_ids:
+        name = run_id_name(design.problem.names)
+        advice = f"Write each run's id beside its outputs, in a column {name!r}, in any order."
     show(
         f"{args.samples} holds {design.evaluations:,} runs ({args.method}, n={design.n}, "
-        f"seed={design.seed}). Keep {record} beside it.",
+        f"seed={design.seed}). Keep {record} beside it.\n{advice}",
         sys.stdout,
     )
 
@@ -41,25 +52,26 @@ def analyze(args: Namespace) -> None:
     os.stat(args.samples)  # a mistyped name is not a missing record
     design: Any
     if args.record or os.path.exists(record):
-        design = read_record(record)
-        if args.problem and _read_unaided(read_problem, args.problem, args) != design.problem:
+        design = samples.read_design(record)
+        if args.problem and _read_unaided(_read_problem, args.problem, args) != design.problem:
             raise ValueError(f"{args.problem} is not the problem in {record}. Leave out --problem.")
-        if not samples.is_as_written(design, args.samples):
-            table = _read_unaided(read_table, args.samples, args)
-            with located(args.samples):
-                samples.check_rows(
-                    design, samples.factor_columns(design.problem, table), table.lines
-                )
+        first_id = _check_samples(design, args)
     elif args.problem:
-        design = _recovered(args)
+        design, first_id = _recovered(args)
     else:
         raise ValueError(
             f"{args.samples} has no record {record} beside it. Name the record with --record, "
             "or, for Sobol' samples from elsewhere, the factors with --problem."
         )
-    options = method_options(args, design._method) | given(args, "on_invalid")
-    y, names = _outputs(design, args)
-    destinations.deliver(design.analyze(_squeezed(y), output_names=names, **options), args)
+    options = method_options(args, plan_of(design).method.name) | given(
+        args, "on_invalid", "check_order"
+    )
+    outputs = _outputs(design, first_id, args)
+    if outputs.has_ids:
+        options["run_ids"] = np.arange(design.evaluations)  # they are sorted by now
+    result = design.analyze(_squeezed(outputs.values), output_names=outputs.names, **options)
+    result.notes += tuple(outputs.notes)
+    destinations.deliver(result, args)
 
 
 def run(args: Namespace) -> None:
@@ -67,39 +79,31 @@ def run(args: Namespace) -> None:
     options |= given(args, "n", "seed", "device", "batch_size", "on_invalid")
     path, name = models.split(args.model)
     destinations.check_results(args, [args.problem, path], args.checkpoint)
-    problem = read_problem(args.problem, **_format(args))
+    problem = _read_problem(args.problem, **_format(args))
     dtype = getattr(torch, args.dtype) if args.dtype else None
     with models.loaded(path, name, len(problem), args.numpy, args.device, dtype) as (model, dtype):
-        result = getattr(torchsa, args.method)(model, problem, dtype=dtype, **options)
+        result = entries()[args.method].function(model, problem, dtype=dtype, **options)
     destinations.deliver(result, args)
 
 
 def data(args: Namespace) -> None:
     destinations.check_results(args, [args.runs])
-    table = read_table(args.runs, categories=True, ignore=args.ignore, **_format(args))
+    runs = read_runs(args.runs, args.output, ignore=args.ignore, **_format(args))
     with located(args.runs):
-        outputs = list(dict.fromkeys(table.column(name) for name in args.output))
-        names = table.names or []
-        if text := [names[i] for i in outputs if i in table.labels]:
-            raise ValueError(f"the output {listing(text)} holds text. Give it numbers.")
-        others = [i for i in range(len(names)) if i not in outputs]
-        factors = [i for i in others if not _is_run_id(names[i], table.values[:, i])]
-        if not factors:
-            raise ValueError("no column is left to be a factor. Add the inputs of each run.")
-        if unnamed := [i for i in factors if not names[i]]:
-            raise ValueError(f"column {unnamed[0] + 1} has no name. Name it in the header.")
-        x = table.values[:, factors].astype(object if table.labels else float)
-        for place, i in enumerate(factors):
-            if labels := table.labels.get(i):
-                x[:, place] = [None if np.isnan(c) else labels[int(c)] for c in table.values[:, i]]
-        result = torchsa.from_data(
-            x,
-            _squeezed(table.values[:, outputs]),
-            names=[names[i] for i in factors],
-            output_names=[names[i] for i in outputs],
+        result = from_data(
+            runs.x,
+            _squeezed(runs.y),
+            names=runs.names,
+            categorical=runs.categorical,
+            output_names=runs.output_names,
             **given(args, "method", "seed", "on_invalid"),
         )
+    result.notes += tuple(runs.notes)
     destinations.deliver(result, args)
+
+
+def _read_problem(path: str, **options: Any) -> Problem:
+    return Problem(read_problem(path, **options))
 
 
 def _format(args: Namespace) -> dict[str, Any]:
@@ -116,43 +120,55 @@ def _read_unaided(read: Callable[..., Any], path: str, args: Namespace) -> Any:
     return read(path, **_format(args))
 
 
-def _recovered(args: Namespace) -> Design:
-    problem = _read_unaided(read_problem, args.problem, args)
-    table = _read_unaided(read_table, args.samples, args)
+def _read_samples(args: Namespace) -> Table:
+    return _read_unaided(partial(read_table, categories=True), args.samples, args)
+
+
+def _check_samples(design: Design, args: Namespace) -> int | None:
+    """Refuse samples that are not the design's. Returns the first run's id, if they have ids."""
+    for has_ids in (False, True):
+        if samples.is_as_written(design, args.samples, has_ids):
+            return samples.FIRST_ID if has_ids else None
+    table = _read_samples(args)
     with located(args.samples):
-        if table.names and (absent := [n for n in problem.names if n not in table.names]):
+        samples.check_rows(design, samples.factor_columns(design.problem, table), table.lines)
+    return samples.first_id_in(design.problem, table)
+
+
+def _recovered(args: Namespace) -> tuple[Design, int | None]:
+    """The design of samples without a record, and the first run's id, if they have ids."""
+    problem = _read_unaided(_read_problem, args.problem, args)
+    table = _read_samples(args)
+    with located(args.samples):
+        absent = [name for name in problem.names if table.names and name not in table.names]
+        if absent and not table.has_commented_names:
             raise ValueError(f"the header lacks {listing(absent)}. Use the problem's names.")
-        design = torchsa.SobolDesign.from_samples(problem, samples.factor_columns(problem, table))
-        if not design._choices.has_b:
+        design = SobolDesign.from_samples(problem, samples.factor_columns(problem, table))
+        if PARTS["b"] not in plan_of(design).layout.parts:
             raise ValueError(
                 "these blocks have no row of B, so they may be Morris's steps, which give no "
                 "Sobol' indices. Name the design's record with --record."
             )
-    return design
+    return design, samples.first_id_in(problem, table)
 
 
-def _outputs(design: Design, args: Namespace) -> tuple[np.ndarray, list[str] | None]:
-    """The outputs and their names. Factors repeated beside them are checked and left out."""
-    y, names = read_outputs(args.outputs, design.evaluations, **_format(args))
-    factors = design.problem.names
+def _outputs(design: Design, first_id: int | None, args: Namespace) -> Outputs:
+    """The outputs. Factors repeated beside them are checked, as ids are, and left out."""
+    factors, options = design.problem.names, {"ignore": args.ignore, **_format(args)}
+    outputs = read_outputs(
+        args.outputs, design.evaluations, factors=factors, first_id=first_id, **options
+    )
+    y, names = outputs.values, outputs.names
     if names is None or not set(factors) <= set(names):
-        return y, names
+        return outputs
     with located(args.outputs):
         if len(names) == len(factors):
             raise ValueError("the columns are the factors. Give the model's outputs.")
-        samples.check_rows(design, y[:, [names.index(name) for name in factors]])
+        x = y[:, [names.index(name) for name in factors]]
+        samples.check_rows(design, x, present=outputs.present)
     kept = [i for i, name in enumerate(names) if name not in factors]
-    return y[:, kept], [names[i] for i in kept]
+    return outputs._replace(values=y[:, kept], names=[names[i] for i in kept], has_ids=True)
 
 
 def _squeezed(y: np.ndarray) -> np.ndarray:
     return y[:, 0] if y.shape[1] == 1 else y
-
-
-def _is_run_id(name: str, values: np.ndarray) -> bool:
-    is_named_so = not name or keyword(name) in RUN_ID_NAMES
-    # A factor may have such a name too: an inner diameter "ID", or a "row" of a few values.
-    is_counter = (values.round() == values).mean() > 0.9 and (
-        keyword(name) not in ("row", "index") or len(np.unique(values)) > len(values) / 2
-    )
-    return bool(is_named_so and is_counter)

@@ -2,7 +2,8 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -10,48 +11,68 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchsa._engine.design import Design
-from torchsa._inputs.problem import Problem
+from torchsa._api.design import Design, plan_of
+from torchsa._api.problem import Problem
+from torchsa._checks import one_of
+from torchsa._devices import HOST
 from torchsa._io.atomic import atomic_write
+from torchsa._io.cells import keyword
 from torchsa._io.csv_writer import number_text, write_numbers
-from torchsa._io.record import read_record, record_beside, record_text
+from torchsa._io.record import Record, read_record, record_beside, record_text
+from torchsa._io.run_ids import RUN_NAMES, run_id_name
+from torchsa._io.sources import FilePath
 from torchsa._io.tables import Table
+from torchsa._methods.registry import designs
 
+FIRST_ID = 1
 COARSEST_ROUNDING = 0.01  # of a factor's range
 SINGLE_PRECISION = 1e-6  # a few steps of float32
 
 
-def write(design: Design, path: str, force: bool) -> None:
+def write(design: Design, path: str, force: bool, has_ids: bool) -> None:
     """Write the design's rows and its record, both or neither."""
-    record, text = record_beside(path), record_text(design)
+    record, text = record_beside(path), _record_text(design)
     if path.lower().endswith((".xlsx", ".xls")) or (
         os.path.exists(path) and not os.path.isfile(path)
     ):
         raise ValueError(f"{path}: samples go in a text file, such as x.csv, beside their record.")
     if not force:
-        _refuse_to_replace(design, path, record, text)
+        _refuse_to_replace(design, path, record, text, has_ids)
     _require_space(design, path)
     with atomic_write(record) as file:
         file.write(text)
         file.flush()  # a full disk shows now, while the old pair is whole
-        write_numbers(path, design.problem.names, _chunks(design))
+        write_numbers(path, *_columns(design, has_ids))
         record.resolve().unlink(missing_ok=True)  # no record is better than the wrong one
 
 
-def is_as_written(design: Design, path: str) -> bool:
+def read_design(path: FilePath) -> Design:
+    """The design that a record describes."""
+
+    def build(record: Record) -> Design:
+        kind = designs()[one_of("the method", record.method, designs())]
+        return kind(Problem(record.factors), n=record.n, seed=record.seed, **record.settings)
+
+    # Advice on the choice of n comes too late once the runs are made.
+    with warnings.catch_warnings(action="ignore"):
+        return read_record(path, build)
+
+
+def is_as_written(design: Design, path: str, has_ids: bool) -> bool:
     """Whether the file has the very bytes that `write` gives it. This holds no rows in memory."""
     if not os.path.isfile(path):
         return False
     with open(path, "rb") as file:
-        parts = number_text(design.problem.names, _chunks(design))
+        parts = number_text(*_columns(design, has_ids))
         return all(file.read(len(part)) == part for part in parts) and not file.read(1)
 
 
 def factor_columns(problem: Problem, table: Table) -> np.ndarray:
     """The factors' values: by name where the header allows, else in order, after any row count."""
-    values, place = table.values, {name: i for i, name in enumerate(table.names or [])}
+    place = {name: i for i, name in enumerate(table.names or [])}
     if place.keys() >= set(problem.names):
-        return values[:, [place[name] for name in problem.names]]
+        return table.numbers([place[name] for name in problem.names])[0]
+    values, _ = table.numbers(range(table.values.shape[1]))
     if values.shape[1] == len(problem) + 1 and (np.diff(values[:, 0]) == 1).all():
         return values[:, 1:]
     if values.shape[1] != len(problem):
@@ -62,18 +83,33 @@ def factor_columns(problem: Problem, table: Table) -> np.ndarray:
     return values
 
 
-def check_rows(design: Design, x: np.ndarray, lines: np.ndarray | None = None) -> None:
-    """Refuse `x` unless it holds the design's rows, in order, exactly or rounded."""
+def first_id_in(problem: Problem, table: Table) -> int | None:
+    """The id of the first run, if a samples file has run ids."""
+    for i, name in enumerate(table.names or []):
+        is_id = keyword(name) in RUN_NAMES and name not in problem.names and i not in table.labels
+        if is_id and (np.diff(table.values[:, i]) == 1).all():
+            return int(table.values[0, i])
+    return None
+
+
+def check_rows(
+    design: Design,
+    x: np.ndarray,
+    lines: np.ndarray | None = None,
+    present: np.ndarray | None = None,
+) -> None:
+    """Refuse `x` unless it holds the design's rows, or the `present` ones, exactly or rounded."""
     if len(x) != design.evaluations:
         raise ValueError(
             f"the file has {len(x):,} rows, but its design has {design.evaluations:,}. Give the "
             "file that `torchsa sample` wrote, with failed runs left in."
         )
-    spread = np.ptp(np.nan_to_num(x, posinf=0, neginf=0), axis=0)
-    spread, start = np.where(spread > 0, spread, np.abs(x[0])), 0
+    present = np.ones(len(x), dtype=bool) if present is None else present
+    spread = np.ptp(np.nan_to_num(x[present], posinf=0, neginf=0), axis=0)
+    spread, start = np.where(spread > 0, spread, np.abs(x[present.argmax()])), 0
     for exact in _chunks(design):
         found = x[start : start + len(exact)]
-        wrong = ~_is_rounded(found, exact, spread)
+        wrong = ~_is_rounded(found, exact, spread) & present[start : start + len(exact), None]
         if wrong.any():
             row, column = divmod(int(wrong.argmax()), x.shape[1])
             place = f"run {start + row + 1:,}" if lines is None else f"line {lines[start + row]}"
@@ -96,19 +132,39 @@ def _is_rounded(found: np.ndarray, exact: np.ndarray, spread: np.ndarray) -> np.
         return (error <= COARSEST_ROUNDING * spread) & ((excess <= 0) | is_cut)
 
 
+def _record_text(design: Design) -> bytes:
+    plan = plan_of(design)
+    return record_text(Record(plan.method.name, plan.factors, plan.n, plan.seed, plan.settings))
+
+
+def _columns(design: Design, has_ids: bool) -> tuple[Sequence[str], Iterator[np.ndarray]]:
+    """The header and the rows of a samples file."""
+    names = design.problem.names
+    if not has_ids:
+        return names, _chunks(design)
+    return [run_id_name(names), *names], _numbered(_chunks(design))
+
+
+def _numbered(chunks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    first = FIRST_ID
+    for chunk in chunks:
+        yield np.column_stack([np.arange(first, first + len(chunk)), chunk])
+        first += len(chunk)
+
+
 def _chunks(design: Design) -> Iterator[np.ndarray]:
-    return (chunk.numpy() for chunk in design._sample_chunks(torch.float64, torch.device("cpu")))
+    return (chunk.numpy() for chunk in plan_of(design).chunks(HOST, torch.float64))
 
 
-def _refuse_to_replace(design: Design, path: str, record: Path, text: bytes) -> None:
+def _refuse_to_replace(design: Design, path: str, record: Path, text: bytes, has_ids: bool) -> None:
     remedy = "Runs may depend on it: choose another name with -o, or pass --force to replace it."
     if os.path.exists(path) and os.path.getsize(path):
-        if is_as_written(design, path):
+        if is_as_written(design, path, has_ids):
             return
         raise ValueError(f"{path} exists, and differs from this design. {remedy}")
     if record.exists():  # its samples may be away, where the model runs
         with suppress(ValueError):
-            if record_text(read_record(record)) == text:
+            if _record_text(read_design(record)) == text:
                 return
         raise ValueError(f"{record} is the record of another design. {remedy}")
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from unicodedata import normalize
 
 from torchsa._checks import one_of
+from torchsa._wording import option
 
 SPREADSHEET_ERROR = r"#(?:N/A|NV|NAME\?|(?:DIV/0|VALUE|NUM|REF|NULL|WERT|ZAHL)!)"
 AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -109,7 +110,7 @@ class NumberReader:
             if self._mark not in (None, mark):
                 raise ValueError(
                     f"{_at(line)}{cell!r} has another decimal mark than the numbers before it. "
-                    "Use one mark throughout, or set decimal to the one that is meant."
+                    f"Use one mark throughout, or set {option('decimal')} to the one that is meant."
                 )
             self._mark = mark
         return float(_for_float(text))
@@ -142,7 +143,8 @@ class NumberReader:
             if not self._given and mark != self._mark:
                 raise ValueError(
                     f"{_at(line)}{cell!r} could be {cell.replace(mark, '')} or a decimal. Write "
-                    f"{cell.replace(mark, '')} or {cell}0, or set decimal to '.' or ','."
+                    f"{cell.replace(mark, '')} or {cell}0, or set {option('decimal')} to '.' or "
+                    "','."
                 )
 
 

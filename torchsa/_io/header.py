@@ -12,6 +12,7 @@ from torchsa._io.run_ids import is_run_id_name
 from torchsa._io.sources import Row
 from torchsa._io.spelled import is_spelled
 from torchsa._io.units import is_unit
+from torchsa._wording import option
 
 MOST_TITLE_ROWS = 20
 
@@ -160,7 +161,8 @@ def _beside_row_names(row: Row, runs: list[Row], usual: int, sheet: Sheet) -> Ro
         return Row(row.line, ["", *cells])
     raise ValueError(
         f"line {row.line}: {listing(row.cells)} does not name the {usual:,} columns below it. Give "
-        "each column one name, in quotes if it has spaces, start a title with #, or set delimiter."
+        "each column one name, in quotes if it has spaces, start a title with #, or set "
+        f"{option('delimiter')}."
     )
 
 

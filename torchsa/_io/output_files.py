@@ -19,6 +19,7 @@ class Outputs(NamedTuple):
     values: np.ndarray  # float64 [runs, outputs], NaN where a run failed or is absent
     names: list[str] | None
     has_ids: bool  # they were matched by run id, rather than by position
+    present: np.ndarray  # [runs], whether the file has a row for the run
     notes: list[str]  # on the columns that were left out or converted
 
 
@@ -35,15 +36,15 @@ def read_outputs(
     Args:
         path: The file.
         runs: The number of the design's rows.
-        factors: Names of columns that are never taken for run ids.
+        factors: Their columns, if the file repeats them all, are not taken for run ids.
         first_id: The id that the samples file gave the first run, if it has ids.
         **options: `decimal`, `delimiter` and `ignore`, as for `read_table`.
     """
     table = read_table(path, rows=runs, categories=True, **options)
     with located(path):
-        counters = _counters(table, factors)
+        counters = _counters(table, factors if set(factors) <= set(table.names or []) else ())
         column = _id_column(table, counters)
-        constant = [i for i, labels in table.labels.items() if _is_remark(table, i, labels)]
+        constant = [i for i in table.labels if table.is_one_text(i)]
         kept = [i for i in range(table.values.shape[1]) if i not in (*counters, *constant)]
         if not kept:
             raise ValueError("no column is left to be an output. Add the model's outputs.")
@@ -55,17 +56,18 @@ def read_outputs(
             for i in counters
             if _key(table, i) not in RUN_NAMES or i != column
         ]
+        present = np.ones(runs, dtype=bool)
         if column is None:
             _require_rows(table, runs)
         else:
-            values = _in_order(table, values, column, counters[column], runs, first_id)
-            if absent := runs - int((~np.isnan(counters[column])).sum()):
+            values, present = _in_order(table, values, column, counters[column], runs, first_id)
+            if absent := int((~present).sum()):
                 notes.append(f"{absent:,} run ids are absent, and count as failed runs.")
     # A counter in order may only number the lines of this file.
     has_ids = column is not None and (
         _key(table, column) in RUN_NAMES or not _is_rising(counters[column])
     )
-    return Outputs(values, table.names and [table.names[i] for i in kept], has_ids, notes)
+    return Outputs(values, table.names and [table.names[i] for i in kept], has_ids, present, notes)
 
 
 def _key(table: Table, column: int) -> str | None:
@@ -79,12 +81,6 @@ def _is_rising(ids: np.ndarray) -> bool:
     return bool((np.diff(ids) > 0).all())
 
 
-def _is_remark(table: Table, column: int, labels: list[str]) -> bool:
-    """Whether a named column has the same word in every row, as Dakota's `interface` has."""
-    is_filled = not np.isnan(table.values[:, column]).any()
-    return bool(table.names) and len(labels) == 1 and is_filled and not is_spelled(labels[0])
-
-
 def _counters(table: Table, factors: Sequence[str]) -> dict[int, np.ndarray]:
     """The columns that number the rows, under any name, and their numbers."""
     values, found = table.values, {}
@@ -92,12 +88,13 @@ def _counters(table: Table, factors: Sequence[str]) -> dict[int, np.ndarray]:
         return {}
     sample = values[:HEAD_ROWS]
     is_whole = (sample.round() == sample).mean(0) > 0.5
-    keys = [_key(table, column) for column in range(values.shape[1])]
+    names = table.names or [None] * values.shape[1]
+    keys = [None if name in factors else _key(table, i) for i, name in enumerate(names)]
     # A name is enough for one column; another, such as `index`, may be an output.
-    named = next((key for key in RUN_NAMES + ROW_NAMES if key in keys and key not in factors), None)
+    named = next((key for key in RUN_NAMES + ROW_NAMES if key in keys), None)
     for column in range(values.shape[1]):
         ids = values[:, column]
-        if table.names and table.names[column] in factors:
+        if names[column] in factors:
             continue
         if column in table.labels:
             labels = table.labels[column]
@@ -127,7 +124,8 @@ def _id_column(table: Table, counters: dict[int, np.ndarray]) -> int | None:
 
 def _in_order(
     table: Table, values: np.ndarray, column: int, ids: np.ndarray, runs: int, first: int | None
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values in the order of their ids, and which runs have a row."""
     present = ~np.isnan(table.values).all(1)  # an empty line has no id
     is_meant = _key(table, column) in RUN_NAMES or not _is_rising(ids)
     try:
@@ -140,7 +138,7 @@ def _in_order(
         ) from None
     ordered = np.full((runs, values.shape[1]), np.nan)
     ordered[places] = values[present]
-    return ordered
+    return ordered, np.isin(np.arange(runs), places)
 
 
 def _require_rows(table: Table, runs: int) -> None:

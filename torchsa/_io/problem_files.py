@@ -5,7 +5,7 @@ import tomllib
 from typing import Any
 
 from torchsa._checks import one_of, whole_number
-from torchsa._inputs.problem import Problem
+from torchsa._inputs.factors import Factors
 from torchsa._io.problem_fields import distribution_of, meanings_of
 from torchsa._io.problem_table import problem_from_sheet
 from torchsa._io.rows import open_sheet
@@ -17,7 +17,7 @@ TOML_VERSION = 1
 
 def read_problem(
     path: FilePath, *, decimal: str | None = None, delimiter: str | None = None
-) -> Problem:
+) -> Factors:
     """Read a problem from a file.
 
     Args:
@@ -40,7 +40,7 @@ def read_problem(
     return problem
 
 
-def _from_toml(document: dict[str, Any]) -> Problem:
+def _from_toml(document: dict[str, Any]) -> Factors:
     if whole_number("version", document.get("version", 1)) > TOML_VERSION:
         raise ValueError(
             f"the file has version {document['version']}, and this torchsa reads up to "
@@ -62,4 +62,4 @@ def _from_toml(document: dict[str, Any]) -> Problem:
             factors[name] = distribution_of(
                 dict(zip(meanings_of(entry), entry.values(), strict=True))
             )
-    return Problem(factors, document.get("groups"))
+    return Factors(factors, document.get("groups"))

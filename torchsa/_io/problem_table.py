@@ -4,7 +4,7 @@ import re
 from typing import Any, NamedTuple
 
 from torchsa._checks import listing
-from torchsa._inputs.problem import Problem
+from torchsa._inputs.factors import Factors
 from torchsa._io.cells import (
     NumberReader,
     is_missing,
@@ -36,7 +36,7 @@ class _FourthCell(NamedTuple):
     high: float
 
 
-def problem_from_sheet(sheet: Sheet) -> Problem:
+def problem_from_sheet(sheet: Sheet) -> Factors:
     lines, numbers = [_with_whole_name(row) for row in sheet.rows], sheet.numbers
     columns, rows = _columns([row for row in lines if any(row.cells)], sheet.remarks)
     _remark_on_comments(lines, columns or _SALIB_COLUMNS, sheet)
@@ -70,7 +70,7 @@ def problem_from_sheet(sheet: Sheet) -> Problem:
     _remark_on_groups(unexplained, sheet.remarks)
     for pair in look_alikes(group for name, group in labels if group != name):
         sheet.remarks.add(None, "{!r} and {!r} count as two groups.", *pair)
-    return Problem(factors, groups_from_labels(labels))
+    return Factors(factors, groups_from_labels(labels))
 
 
 def _with_whole_name(row: Row) -> Row:

@@ -10,6 +10,7 @@ from torchsa._checks import one_of
 from torchsa._io.cells import SPREADSHEET_ERROR, NumberReader, is_number, is_word
 from torchsa._io.sources import FilePath, Remarks, Row, is_workbook, text_lines, workbook_rows
 from torchsa._io.spelled import is_spelled
+from torchsa._wording import option
 
 MAX_COLUMNS = 200_000
 HEAD_ROWS = 40  # which show the header and the kinds of the columns
@@ -127,7 +128,8 @@ def _commas_split(head: list[tuple[int, str]], decimal: str | None) -> bool:
         return two
     raise ValueError(
         f"line {pairs[0][0]}: {','.join(pairs[0][1])!r} could be one number or two. "
-        "Add a header, or set decimal to ',' for one or delimiter to ',' for two."
+        f"Add a header, or set {option('decimal')} to ',' for one or {option('delimiter')} to "
+        "',' for two."
     )
 
 

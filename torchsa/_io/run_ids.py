@@ -19,6 +19,15 @@ def is_run_id_name(name: str) -> bool:
     return keyword(name) in RUN_NAMES + ROW_NAMES and bool(keyword(name))
 
 
+def run_id_name(taken: Sequence[str]) -> str:
+    """The name for a column of run ids beside columns of these names."""
+    keys = set(map(keyword, taken))
+    for name in ("run", "run_id", "run_number"):
+        if keyword(name) not in keys:
+            return name
+    raise ValueError("The factors have taken every name for run ids. Rename the factor 'run'.")
+
+
 def counts_rows(values: np.ndarray) -> bool:
     """Whether nearly all the values are consecutive whole numbers, in any order."""
     whole = np.unique(values[np.isfinite(values) & (values.round() == values)])
@@ -38,14 +47,14 @@ def numbers_in(labels: Sequence[str]) -> list[int] | None:
 
 
 def places_of(
-    ids: np.ndarray, runs: int, lines: np.ndarray, first: int | None = None
+    ids: np.ndarray, runs: int, lines: np.ndarray | None = None, first: int | None = None
 ) -> np.ndarray:
     """Each id's row in a design of `runs` rows, from 0.
 
     Args:
         ids: Consecutive whole numbers, in any order and from any start.
         runs: How many the design has. Some may be absent if the start is beyond doubt.
-        lines: The line of each id, for messages.
+        lines: The line of each id, if they come from a file.
         first: The id of the first run, if it is known.
     """
     whole = ids[np.isfinite(ids) & (ids.round() == ids)]
@@ -60,11 +69,12 @@ def places_of(
         f"is not a whole number from {expected[0]} to {expected[-1]}": ~np.isin(ids, expected),
         "is repeated": repeated,
     }
-    text = "".join(
-        f" The run id {ids[wrong][0]:.15g} on line {lines[wrong][0]} {fault}."
-        for fault, wrong in faults.items()
-        if wrong.any()
-    )
+    text = ""
+    for fault, wrong in faults.items():
+        if wrong.any():
+            i = int(wrong.argmax())
+            place = f"at position {i}" if lines is None else f"on line {lines[i]}"
+            text += f" The run id {ids[i]:.15g} {place} {fault}."
     absent = expected[~np.isin(expected, ids)].tolist()
     if text or (absent and not is_known):
         text += f" Missing run ids: {listing(absent)}." if absent else ""

@@ -9,6 +9,8 @@ from torchsa._io.cells import NumberReader, is_word
 from torchsa._io.units import CURRENCIES, is_unit
 
 SECONDS_PER_DAY = 86_400
+FEWEST_PER_CATEGORY = 8  # rows, on average
+MOST_MIXED_LABELS = 12  # a few labels may well mix numbers and words, as 2, 3, 4 and "more" do
 _TRUTHS = {"true": 1.0, "false": 0.0, "wahr": 1.0, "falsch": 0.0, ".true.": 1.0, ".false.": 0.0}
 _QUANTITY = re.compile(
     rf"(?P<sign>[-+−]?)(?P<currency>[{CURRENCIES}]?)\s*"
@@ -75,6 +77,21 @@ def spelled_times(texts: Sequence[str]) -> Spelled | None:
                 "Write them as 2024-01-31."
             )
     return None if days is None else Spelled(days, "dates, in days since 1970")
+
+
+def spelled_scale(labels: Sequence[str], rows: int, decimal: str | None = None) -> Spelled | None:
+    """A factor's distinct labels as numbers, if they spell such and are too many for categories.
+
+    A few values, such as three dates or doses, give the same index either way.
+    """
+    if len(labels) * FEWEST_PER_CATEGORY <= rows:
+        return None
+    if spelled := spelled_numbers(labels, decimal) or spelled_times(labels):
+        return spelled
+    strays = [label for label in labels if is_word(label) and not is_spelled(label)]
+    if 0 < 2 * len(strays) < len(labels) and len(labels) > MOST_MIXED_LABELS:
+        raise ValueError(f"{strays[0][:60]!r} stands among numbers or dates. Correct it.")
+    return None
 
 
 def _quantity(text: str) -> tuple[str, str] | None:

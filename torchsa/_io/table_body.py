@@ -15,6 +15,7 @@ from torchsa._io.comments import settled_cells
 from torchsa._io.header import Header, text_columns
 from torchsa._io.rows import Sheet, filled_width
 from torchsa._io.sources import Row
+from torchsa._wording import option
 
 _CHUNK_CELLS = 2000
 _ACCOUNTING_NEGATIVE = re.compile(r"\([\d.,]+\)|[\d.,]+-")
@@ -53,7 +54,8 @@ class Body:
                 if len(cells) < self.width or any(cells[self.width :]):
                     raise ValueError(
                         f"line {line} has {filled_width(cells):,} values, but the table has "
-                        f"{self.width:,} columns. Write NaN for a missing value, or set delimiter."
+                        f"{self.width:,} columns. Write NaN for a missing value, or set "
+                        f"{option('delimiter')}."
                     )
                 cells = cells[: self.width]
             self.lines.append(line)

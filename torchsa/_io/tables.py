@@ -10,8 +10,9 @@ from torchsa._checks import listing, suggestion
 from torchsa._io.header import find_header
 from torchsa._io.rows import open_sheet, peek_rows
 from torchsa._io.sources import FilePath, located
-from torchsa._io.spelled import spelled_numbers
+from torchsa._io.spelled import is_spelled, spelled_numbers
 from torchsa._io.table_body import Body
+from torchsa._wording import option
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,12 @@ class Table:
         """A column's name or else its number, for a message."""
         return repr(self.names[column]) if self.names and self.names[column] else str(column + 1)
 
+    def is_one_text(self, column: int) -> bool:
+        """Whether a named column has the same word in every row, as Dakota's `interface` has."""
+        labels = self.labels.get(column, [])
+        is_filled = not np.isnan(self.values[:, column]).any()
+        return bool(self.names) and len(labels) == 1 and is_filled and not is_spelled(labels[0])
+
     def decoded(self, column: int, meanings: Sequence[Any], missing: Any = np.nan) -> np.ndarray:
         """A text column with each label replaced by its entry in `meanings`."""
         codes = np.nan_to_num(self.values[:, column], nan=len(meanings)).astype(np.int64)
@@ -57,7 +64,8 @@ class Table:
                 row = int(np.isfinite(values[:, place]).argmax())
                 raise ValueError(
                     f"line {self.lines[row]}: column {self.title(column)} holds text, such as "
-                    f"{labels[int(values[row, place])][:60]!r}. Give it numbers, or leave it out."
+                    f"{labels[int(values[row, place])][:60]!r}. Give it numbers, or leave it out "
+                    f"({option('ignore')})."
                 )
             values[:, place] = self.decoded(column, spelled.values)
             notes.append(f"Column {self.title(column)} is read as {spelled.kind}.")
