@@ -9,12 +9,12 @@ import torch
 import torchsa as sa
 from benchmarks.report import print_table
 
-SEEDS = range(100, 120)
+SEEDS = range(100, 110)
 FUNCTIONS = {
     "linear": sa.functions.linear([1, 2, 0]),
     "Ishigami": sa.functions.ishigami(),
     "G": sa.functions.g(),
-    "B": sa.functions.b(),
+    "G*": sa.functions.g_star([0, 0.5, 3, 9, 9], alpha=2, delta=0.3),
     "borehole": sa.functions.borehole(),
     "product": sa.functions.product(sa.Problem.uniform(3, -1, 1)),
 }

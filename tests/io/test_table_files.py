@@ -347,10 +347,11 @@ def test_a_counter_under_any_name_is_no_output(tmp_path):
 
 def test_absent_run_ids_are_failed_runs_where_the_first_id_is_beyond_doubt(file):
     for text, first_id in [("3,6\n1,5\n", None), ("1,5\n\n3,6\n", None), ("1,5\n3,6\n", 1)]:
-        outputs = read_outputs(file("run,y\n" + text), 3, first_id=first_id)
+        with pytest.warns(UserWarning, match="lacks the runs 2 "):
+            outputs = read_outputs(file("run,y\n" + text), 3, first_id=first_id)
         assert_array_equal(outputs.values, [[5], [NAN], [6]])
-        assert "1 run ids are absent" in outputs.notes[0]
-    outputs = read_outputs(file("run,y\n2,6\n"), 3, first_id=1)
+    with pytest.warns(UserWarning, match="lacks the runs 1, 3 "):
+        outputs = read_outputs(file("run,y\n2,6\n"), 3, first_id=1)
     assert_array_equal(outputs.values, [[NAN], [6], [NAN]])
 
 

@@ -233,3 +233,21 @@ def test_random_rows_are_not_taken_for_a_design(rows):
         x = np.random.default_rng(seed).normal(size=(rows, 8))
         x[:, 1], x[:, 2], x[:, 3] = x[:, 0] ** 3, x[:, 2] + 3 * x[:, 0], x[:, 3].round(1)
         assert sa.from_data(x, x[:, 0], method="ranks", seed=0).first_order[0] > 0.8
+
+
+def test_frames_with_dates_or_numbers_among_text():
+    a, b = np.random.default_rng(0).random((2, 500))
+    dates = pd.Series(pd.Timestamp("2020-01-01") + pd.to_timedelta(600 * b, "D"))
+
+    def index(column, **options):
+        result = sa.from_data(pd.DataFrame({"a": a, "b": column}), a + 2 * b, seed=0, **options)
+        return float(result.first_order[1])
+
+    assert index(dates) == index(dates - dates[0]) == index(b)
+    with pytest.warns(UserWarning, match="Column 'b' is read as dates"):
+        assert index(dates.dt.date) == pytest.approx(index(b), abs=0.01)
+    with pytest.warns(UserWarning, match="read as numbers|Dropped rows: 1 of"):
+        gap = index(["NA", *map(str, b[1:])], on_invalid="drop")
+    assert gap == pytest.approx(index(b), abs=0.01)
+    with pytest.raises(ValueError, match="Column 'b': 'failed' stands among numbers"):
+        index(["failed", *b[1:]])

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsa._api.order import by_run_ids, check_against_rows, unchecked_note
+from torchsa._api.order import Comparable, by_run_ids, check_against_rows, unchecked_note
 from torchsa._api.problem import Problem
 from torchsa._api.result import Result, result_of
 from torchsa._checks import require_fits
@@ -21,7 +21,7 @@ from torchsa._results.report import Report
 class Design:
     """What the designs share. With the same options, `problem`, `n` and `seed` make one again."""
 
-    _is_periodic = False  # whether the rows follow closed curves, step by step
+    _comparable: Comparable = "all"
 
     def __init__(self, problem: Problem, plan: Plan) -> None:
         self.problem, self.n, self.seed, self._plan = problem, plan.n, plan.seed, plan
@@ -96,7 +96,7 @@ class Design:
         if run_ids is not None:
             y = by_run_ids(y, run_ids)
         if check:
-            check_against_rows(self._plan, y, self._is_periodic)
+            check_against_rows(self._plan, y, self._comparable)
         return y, names
 
     def _result(self, report: Report, has_ids: bool) -> Result:

@@ -1,7 +1,7 @@
 """Putting outputs in the order of a design's rows, and noticing when they are not."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -19,14 +19,19 @@ from torchsa._engine.plan import Plan, Points
 from torchsa._io.run_ids import places_of
 from torchsa._wording import either, option
 
+# The rows that can show a displacement. Successive Sobol' points, or steps along a closed curve,
+# follow a pattern, which a model's interactions can echo.
+Comparable = Literal["all", "in a block", "none"]
+
 MOST_ROWS, WINDOWS, MOST_OUTPUTS = 8192, 4, 8  # that are looked at
 MOST_REORDERED = 2**22  # rows, for which other orders are tried
 FEWEST_ROWS = 20
+FEWEST_PER_TERM = 12  # points
 FEWEST_UNUSUAL = 50  # rows away from an output's usual value, before it has to show a link
 ROUND_OFF = 1e-5  # of an output's size
 BY_CHANCE = 0.002  # how often shuffled outputs pass one test for a link with the rows
 NOT_BY_CHANCE = 1e-6
-COARSEST_FIT = 0.06  # the noise in a fit's share, beyond which an ordinary model could hide in it
+COARSEST_FIT = 0.0125  # the noise in a fit's share, beyond which an ordinary model could hide in it
 LEAST_GAIN, MOST_LEFT = 0.1, 0.6  # what another order adds to a fit, and leaves of its misses
 
 
@@ -60,11 +65,8 @@ def disorder(how: str) -> ValueError:
     )
 
 
-def check_against_rows(plan: Plan, y: Tensor, is_periodic: bool) -> None:
-    """Refuse outputs `[rows, ...]` that plainly belong to other rows.
-
-    Along the curves of a periodic design, rows nearby are too much alike to tell displacements.
-    """
+def check_against_rows(plan: Plan, y: Tensor, comparable: Comparable) -> None:
+    """Refuse outputs `[rows, ...]` that plainly belong to other rows."""
     if y.is_meta or len(y) < FEWEST_ROWS:
         return
     y = y.reshape(len(y), -1)
@@ -76,7 +78,7 @@ def check_against_rows(plan: Plan, y: Tensor, is_periodic: bool) -> None:
     if not varies.any():
         return
     values = values[:, varies]
-    z, fit = _scores(values), MainEffects(_inputs(plan, windows, len(rows)))
+    z, fit = _scores(values), MainEffects(_inputs(plan, windows, len(rows)), size)
     steps = np.diff(values[np.isfinite(values).all(1)], axis=0)
     is_sorted = (steps >= 0).all(0) | (steps <= 0).all(0)
     is_telling = _is_telling(z)
@@ -89,10 +91,12 @@ def check_against_rows(plan: Plan, y: Tensor, is_periodic: bool) -> None:
         is_better = (gain > LEAST_GAIN + 3 * fit.noise) & (gain > (1 - MOST_LEFT) * (1 - share))
         if (is_better & (fit.chance(other) < NOT_BY_CHANCE)).any():
             raise disorder(how)
-    if not is_periodic and is_displaced(z, fit.fitted(z), size).any():
+    span = size if comparable == "in a block" else len(z)
+    is_sound = fit.points >= FEWEST_PER_TERM * fit.terms  # else the fit holds noise
+    if comparable != "none" and is_sound and is_displaced(z, fit.fitted(z), size, span).any():
         raise disorder("displaced by some rows, as when they are written as runs finish")
     # The rows of a block are alike, which shows without a fit.
-    would_show = size > 1 or 0 < fit.noise < COARSEST_FIT
+    would_show = size > 1 or (fit.degree > 1 and 0 < fit.noise < COARSEST_FIT)
     if would_show and is_telling.any() and not _is_linked(z, fit)[is_telling].any():
         raise disorder("shuffled, or made for another design")
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-MOST_DEGREE, MOST_TERMS, ROWS_PER_TERM = 32, 512, 32
+MOST_DEGREE, MOST_TERMS, POINTS_PER_TERM, POINTS_PER_BLOCK = 32, 512, 32, 3
 SERIAL_LAGS = 16
 FARTHEST_DISPLACEMENT = 128  # rows
 CLEARLY = 4.0  # standard errors
@@ -30,10 +30,12 @@ def standardised(values: np.ndarray) -> np.ndarray:
 class MainEffects:
     """Least-squares fits of standardised outputs, by a sum of one polynomial in each factor."""
 
-    def __init__(self, x: np.ndarray) -> None:
+    def __init__(self, x: np.ndarray, block_rows: int) -> None:
         self.rows, k = x.shape
-        degree = max(self.rows // (ROWS_PER_TERM * max(k, 1)), 2 if self.rows >= 8 * k else 1)
-        degree = min(degree, MOST_DEGREE, MOST_TERMS // max(k, 1))
+        # A block's rows share their values, and tell little more than a few rows do.
+        self.points = self.rows // block_rows * min(block_rows, POINTS_PER_BLOCK)
+        degree = max(self.points // (POINTS_PER_TERM * max(k, 1)), 2 if self.rows >= 8 * k else 1)
+        self.degree = degree = min(degree, MOST_DEGREE, MOST_TERMS // max(k, 1))
         terms = np.polynomial.legendre.legvander(ranks_of(x), degree)[..., 1:]
         terms = (terms - terms.mean(0)).reshape(self.rows, k * degree)
         # A factor of few values repeats its terms, so the basis is cut to their rank.
@@ -73,15 +75,16 @@ def serial_chance(z: np.ndarray) -> np.ndarray:
     return np.minimum(chdtrc(SERIAL_LAGS, terms.sum(0)), chdtrc(1, terms[0]))
 
 
-def is_displaced(z: np.ndarray, fitted: np.ndarray, block_rows: int) -> np.ndarray:
+def is_displaced(z: np.ndarray, fitted: np.ndarray, block_rows: int, span: int) -> np.ndarray:
     """Whether what the fit misses in each output is the fit of rows nearby.
 
     In the right order it is not: what a fit of main effects misses is uncorrelated with every sum
     of functions of single factors, and the fit of a nearby row is such a sum, or is independent.
+    Rows are compared within stretches of `span` rows.
     """
     residual, found = z - fitted, np.zeros(z.shape[1], dtype=bool)
     blocks = np.arange(0, len(z), block_rows)
-    for nearby in _sums_nearby(fitted):
+    for nearby in _sums_nearby(fitted, span):
         products = np.add.reduceat(residual * nearby, blocks)
         noise = np.sqrt(np.square(products).sum(0))
         least = LEAST_DISPLACED * len(z) * nearby.std(0) / fitted.std(0).clip(1e-9)
@@ -89,11 +92,12 @@ def is_displaced(z: np.ndarray, fitted: np.ndarray, block_rows: int) -> np.ndarr
     return found
 
 
-def _sums_nearby(values: np.ndarray) -> Iterator[np.ndarray]:
+def _sums_nearby(values: np.ndarray, span: int) -> Iterator[np.ndarray]:
     """For each row, the sums over the rows within 1, 2, 4... places: before, after and both."""
     totals = np.concatenate([np.zeros_like(values[:1]), values.cumsum(0)])
     rows = np.arange(len(values))
-    for reach in 2 ** np.arange(FARTHEST_DISPLACEMENT.bit_length()):
-        before = totals[rows] - totals[(rows - reach).clip(0)]
-        after = totals[(rows + 1 + reach).clip(max=len(values))] - totals[rows + 1]
+    start = rows - rows % span
+    for reach in 2 ** np.arange(min(span, FARTHEST_DISPLACEMENT).bit_length()):
+        before = totals[rows] - totals[(rows - reach).clip(start)]
+        after = totals[(rows + 1 + reach).clip(max=start + span)] - totals[rows + 1]
         yield from (before, after, before + after)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchsa._checks import listing, warn
 from torchsa._io.cells import keyword
 from torchsa._io.rows import HEAD_ROWS
 from torchsa._io.run_ids import ROW_NAMES, RUN_NAMES, counts_rows, numbers_in, places_of
@@ -61,8 +62,8 @@ def read_outputs(
             _require_rows(table, runs)
         else:
             values, present = _in_order(table, values, column, counters[column], runs, first_id)
-            if absent := int((~present).sum()):
-                notes.append(f"{absent:,} run ids are absent, and count as failed runs.")
+        if absent := (np.flatnonzero(~present) + 1).tolist():
+            warn(f"{path} lacks the runs {listing(absent)} (from 1), which count as failed.")
     # A counter in order may only number the lines of this file.
     has_ids = column is not None and (
         _key(table, column) in RUN_NAMES or not _is_rising(counters[column])
@@ -88,7 +89,7 @@ def _counters(table: Table, factors: Sequence[str]) -> dict[int, np.ndarray]:
         return {}
     sample = values[:HEAD_ROWS]
     is_whole = (sample.round() == sample).mean(0) > 0.5
-    names = table.names or [None] * values.shape[1]
+    names = table.names or [""] * values.shape[1]
     keys = [None if name in factors else _key(table, i) for i, name in enumerate(names)]
     # A name is enough for one column; another, such as `index`, may be an output.
     named = next((key for key in RUN_NAMES + ROW_NAMES if key in keys), None)

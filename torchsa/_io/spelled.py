@@ -70,8 +70,8 @@ def spelled_times(texts: Sequence[str]) -> Spelled | None:
     days = _days(texts, datetime.fromisoformat)
     if days is None:
         readings = [_days(texts, _parser(day + clock)) for day in _DAYS for clock in _CLOCKS]
-        days, *others = [reading for reading in readings if reading] or [None]
-        if any(other != days for other in others):
+        days = next(filter(None, readings), None)
+        if any(other not in (None, days) for other in readings):
             raise ValueError(
                 f"dates such as {texts[-1]!r} could have the day or the month first. "
                 "Write them as 2024-01-31."

@@ -61,7 +61,7 @@ class EFASTDesign(CurveDesign):
     factor's curve it oscillates fast, and the others slowly.
     """
 
-    _is_periodic = True
+    _comparable = "none"
 
     def __init__(
         self,

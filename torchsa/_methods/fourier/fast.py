@@ -58,7 +58,7 @@ class FASTDesign(CurveDesign):
     Get them with `samples`, run the model anywhere, and pass its outputs to `analyze`.
     """
 
-    _is_periodic = True
+    _comparable = "none"
 
     def __init__(
         self,

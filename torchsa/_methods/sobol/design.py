@@ -30,6 +30,8 @@ class SobolDesign(Design):
     block of rows is A, AB_1..AB_k, [BA_1..BA_k], B, as in SALib.
     """
 
+    _comparable = "in a block"
+
     def __init__(
         self, problem: Problem, n: int = 4096, seed: int | None = None, **options: Any
     ) -> None:
