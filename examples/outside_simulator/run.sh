@@ -6,7 +6,7 @@ folder=${1:-$(mktemp -d)}
 mkdir -p "$folder"
 cd "$folder"
 
-torchsa sample sobol "$here/problem.toml" -n 1024 --seed 1 -o x.csv
+torchsa sample sobol "$here/problem.toml" -n 1024 --seed 1 --run-ids -o x.csv
 python "$here/simulator.py" x.csv > y.csv
 torchsa analyze x.csv y.csv -o result.json --csv indices.csv
 echo "The files are in $folder."

@@ -91,7 +91,9 @@ def test_sample_then_analyze_equals_the_library(cli, method):
     assert (rows() == design.samples(dtype=torch.float64).numpy()).all()
     expected = design.analyze(simulate())
     shown = cli("analyze x.csv y.txt -o r.json")
-    assert shown.split("Use `torchsa sample --run-ids`")[0] == str(expected).split("Pass run_ids")[0]
+    assert (
+        shown.split("Use `torchsa sample --run-ids`")[0] == str(expected).split("Pass run_ids")[0]
+    )
     name, exact = ("mu_star", [1, 2, 0]) if method == "morris" else ("first_order", EXACT)
     assert indices(name) == pytest.approx(exact, abs=0.04)
 

@@ -49,9 +49,7 @@ def test_labels_with_a_number_sign(cli, labels, order):
 SPELLINGS = {
     form: list(DAYS.strftime(form))
     for form in ("%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y", "%d-%b-%Y", "%Y-%m-%dT%H:%M:%SZ")
-} | {
-    form: [form.format(100 * b) for b in B] for form in ("{:.1f}%", "{:.2f} kg", "${:.2f}")
-}
+} | {form: [form.format(100 * b) for b in B] for form in ("{:.1f}%", "{:.2f} kg", "${:.2f}")}
 SPELLINGS["12,3 %"] = [f"{100 * b:.1f} %".replace(".", ",") for b in B]
 SPELLINGS["10:30"] = [f"{int(20 * b)}:{int(1200 * b) % 60:02}" for b in B]
 
@@ -141,7 +139,9 @@ def test_run_ids_carry_outputs_in_any_order(cli, method):
 def test_a_shuffled_counter_is_an_id_whatever_its_name(cli, first):
     cli("sample morris p.txt --seed 1 -o x.csv")
     y = rows() @ [1, 2, 0]
-    save("y.csv", np.random.default_rng(0).permutation(np.c_[y, first + np.arange(len(y))]), "y,job")
+    save(
+        "y.csv", np.random.default_rng(0).permutation(np.c_[y, first + np.arange(len(y))]), "y,job"
+    )
     assert "'job' numbers the runs" in cli("analyze x.csv y.csv -o r.json")
     assert indices("mu_star") == pytest.approx([1, 2, 0])
 

@@ -389,6 +389,18 @@ def test_what_is_left_out_or_decided_is_said(file, text, warning):
     assert (table.names, table.values.tolist()) == (["a", "b"], [[1.5, -2], [1000, 4]])
 
 
+def test_files_of_single_runs_may_be_joined(file):
+    with pytest.warns(UserWarning, match="line 3 and 1 more: the header is repeated"):
+        outputs = read_outputs(file("run y\n2 0.7\nrun y\n1 0.5\nrun y\n3 0.1\n"), 3)
+    assert outputs.values.tolist() == [[0.5], [0.7], [0.1]]
+
+
+@pytest.mark.parametrize("header", ["# run one", "index value"])
+def test_a_name_alone_does_not_make_an_output_an_id(file, header):
+    outputs = read_outputs(file(f"{header}\n0.5 7\n0.2 9\n"), 2)
+    assert outputs.values.tolist() == [[0.5, 7], [0.2, 9]]
+
+
 def test_a_second_sheet_of_numbers_is_named(workbook):
     book = openpyxl.load_workbook(path := workbook(["y"], [1]))
     book.create_sheet("more").append([2])

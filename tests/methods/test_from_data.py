@@ -251,3 +251,5 @@ def test_frames_with_dates_or_numbers_among_text():
     assert gap == pytest.approx(index(b), abs=0.01)
     with pytest.raises(ValueError, match="Column 'b': 'failed' stands among numbers"):
         index(["failed", *b[1:]])
+    with pytest.raises(ValueError, match="not of one unit or format"):
+        index(["500 g", *(f"{value} kg" for value in b[1:])])

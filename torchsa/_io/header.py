@@ -51,8 +51,9 @@ def find_header(head: list[Row], sheet: Sheet) -> Header:
     names = [unescaped(cell) for cell in header.cells]
     if twice := [name for name, count in Counter(names).items() if name and count > 1]:
         raise ValueError(f"line {header.line}: two columns are called {twice[0]!r}. Rename one.")
-    last_line, runs = header.line, [row for row in rows if row.line > header.line]
-    if len(runs) > 1 and _gives_units(runs[0].cells, text_columns(runs[1:], len(names))):
+    last_line = header.line
+    runs = [row for row in rows if row.line > header.line and row.cells != header.cells]
+    if len(runs) > 1 and _gives_units(runs[0].cells, runs[1:]):
         units, *runs = runs
         last_line = units.line
         sheet.remarks.add(last_line, "{} are taken for units, and left out.", listing(units.cells))
@@ -103,8 +104,10 @@ def _named_row(rows: list[Row], usual: int, sheet: Sheet) -> Row | None:
     first, second = candidates[0], candidates[:2][-1]
     is_prose = is_spaced or (usual == 1 and " " in first.cells[0])
     is_set_off = all(row.line != first.line + 1 for row in rows)
-    holds_text = text_columns(rows[len(above) :], len(second.cells))
-    is_header = all(map(is_word, second.cells[1:])) and not _gives_units(second.cells, holds_text)
+    are_units = (
+        second is not first and not is_set_off and _gives_units(second.cells, rows[len(above) :])
+    )
+    is_header = all(map(is_word, second.cells[1:])) and not are_units
     if second is first or not is_header or not (is_prose or is_set_off):
         return first
     if not is_set_off:
@@ -166,14 +169,17 @@ def _beside_row_names(row: Row, runs: list[Row], usual: int, sheet: Sheet) -> Ro
     )
 
 
-def _gives_units(cells: list[str], holds_text: list[bool]) -> bool:
+def _gives_units(cells: list[str], runs: list[Row]) -> bool:
     """Whether a row holds no number, and mostly units above the columns of numbers."""
-    above_numbers = [c for c, is_text in zip(cells, holds_text, strict=False) if not is_text]
+    if any(cell != "1" and is_number(cell) for cell in cells):
+        return False
+    holds_text = text_columns(runs, len(cells))
+    above_numbers = [c for c, is_text in zip(cells, holds_text, strict=True) if not is_text]
     words = [cell for cell in above_numbers if is_word(cell)]
     units = [word for word in words if is_unit(word)]
     # A single letter could as well be a name, so it counts only if all the others are units.
     is_mostly = len(units) == len(words) or 2 * sum(len(unit) > 1 for unit in units) >= len(words)
-    return bool(words) and is_mostly and all(cell == "1" or not is_number(cell) for cell in cells)
+    return bool(words) and is_mostly
 
 
 def _commented_row(comments: list[Row], width: int) -> Row | None:
@@ -191,6 +197,6 @@ def _commented_row(comments: list[Row], width: int) -> Row | None:
             break
         if len(set(cells)) == width:
             found = Row(comments[-1].line, cells)
-        if not _gives_units(cells, [False] * width):
+        if not _gives_units(cells, []):
             break
     return found

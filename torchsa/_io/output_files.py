@@ -103,6 +103,8 @@ def _counters(table: Table, factors: Sequence[str]) -> dict[int, np.ndarray]:
                 continue
             ids = table.decoded(column, numbers)
         is_named = named is not None and keys[column] == named
+        if named in ("row", "index") or table.has_commented_names:  # the name may be chance
+            is_named = is_named and is_whole[column]
         if is_named or (is_whole[column] and counts_rows(ids)):
             found[column] = ids
     return found

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+from torchsa._checks import listing
 from torchsa._io.cells import NumberReader, is_word
 from torchsa._io.units import CURRENCIES, is_unit
 
@@ -89,9 +90,14 @@ def spelled_scale(labels: Sequence[str], rows: int, decimal: str | None = None) 
     if spelled := spelled_numbers(labels, decimal) or spelled_times(labels):
         return spelled
     strays = [label for label in labels if is_word(label) and not is_spelled(label)]
-    if 0 < 2 * len(strays) < len(labels) and len(labels) > MOST_MIXED_LABELS:
+    if 2 * len(strays) >= len(labels) or len(labels) <= MOST_MIXED_LABELS:
+        return None
+    if strays:
         raise ValueError(f"{strays[0][:60]!r} stands among numbers or dates. Correct it.")
-    return None
+    raise ValueError(
+        f"{listing(labels, 3)} look like numbers or dates, but not of one unit or format. "
+        "Write them all alike."
+    )
 
 
 def _quantity(text: str) -> tuple[str, str] | None:

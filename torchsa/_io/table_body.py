@@ -4,6 +4,7 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import count
 from unicodedata import normalize
 
@@ -31,10 +32,14 @@ class Body:
         self.ignored = ignored  # columns that are read as empty
         has_words = text_columns(header.first_runs, self.width) if categories else []
         self.text_columns = [i for i, has_word in enumerate(has_words) if has_word]
-        self.may_hold_labels = text_columns(header.first_runs, self.width, if_empty=categories)
         self.values, self.lines, self.empty_lines = array("d"), array("q"), array("q")
         self.words: dict[str, int] = {}
         self.word_places = array("q")  # where `values` holds a code of `words`
+
+    @cached_property
+    def may_hold_labels(self) -> list[bool]:
+        """For each column. One that is empty so far may have lost its labels as comments."""
+        return text_columns(self.header.first_runs, self.width, if_empty=self.categories)
 
     def read(self, rows: Iterator[Row]) -> None:
         """Take in every row."""
@@ -156,7 +161,7 @@ class Body:
         # Numbers may be labels too, but only as a minority among several words.
         numbers = len(texts) - sum(counts[word] for word in words)
         are_strays = len(words) == 1 or all(map(_ACCOUNTING_NEGATIVE.fullmatch, words))
-        if numbers and (2 * numbers >= len(texts) or are_strays):
+        if numbers and words and (2 * numbers >= len(texts) or are_strays):
             row = min(row for row, text in texts.items() if text in words)
             raise self._not_a_number(row * self.width + column, texts[row])
         last = texts.get(len(self.lines) - 1, "")
