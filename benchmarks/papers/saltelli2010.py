@@ -58,7 +58,7 @@ def mae_curve(name: str, variant: str, sizes: Sequence[int] = SIZES) -> np.ndarr
     for small in map(design, sizes):
         cost = small.evaluations
         runs = y[:, :cost] if name in G_STARS else y[: REPLICAS * cost].view(REPLICAS, cost)
-        errors = small.analyze(runs.T).total_order - f.total_order[:, None]
+        errors = small.analyze(runs.T, check_order=False).total_order - f.total_order[:, None]
         curve.append((cost, errors.abs().sum(0).mean().item()))
     return np.array(curve).T
 

@@ -79,7 +79,7 @@ def first_order_rmse(
         b, ab = blocks[:, -1], blocks[:, 1 + place]
         estimates = {ORIGINAL: printed_share(b * ab, b)}
         for name, (estimator, centered) in FORMULAS.items():
-            result = small.analyze(runs, estimator=estimator, centered=centered)
+            result = small.analyze(runs, estimator=estimator, centered=centered, check_order=False)
             estimates[name] = result.first_order[place]
         for name, estimate in estimates.items():
             errors[name].append((estimate - exact).square().mean().sqrt().item())

@@ -401,6 +401,12 @@ def test_a_name_alone_does_not_make_an_output_an_id(file, header):
     assert outputs.values.tolist() == [[0.5, 7], [0.2, 9]]
 
 
+def test_labels_with_a_number_sign_do_not_decide_the_width(file):
+    with pytest.warns(UserWarning, match="line 3: 'mix #A' is read as a label"):
+        table = read_table(file("k,y\n#1,1.5\nmix #A,2.5\n#1,3.5\nclay,4.5\n"), categories=True)
+    assert (table.names, table.values[:, 1].tolist()) == (["k", "y"], [1.5, 2.5, 3.5, 4.5])
+
+
 def test_a_second_sheet_of_numbers_is_named(workbook):
     book = openpyxl.load_workbook(path := workbook(["y"], [1]))
     book.create_sheet("more").append([2])

@@ -39,7 +39,9 @@ def find_header(head: list[Row], sheet: Sheet) -> Header:
         rows = [Row(row.line, row.uncut or row.cells) for row in head if _could_be_run(row)]
     if not rows:
         raise ValueError("the file holds no numbers.")
-    widths = Counter(filled_width(row.cells) for row in rows[len(rows) // 2 :])
+    lower = rows[len(rows) // 2 :]
+    whole = [row for row in lower if not row.uncut or any(map(is_number, row.cells))]
+    widths = Counter(filled_width(row.cells) for row in whole or lower)
     header = _named_row(rows, widths.most_common(1)[0][0], sheet)
     is_commented = header is None
     if header is None:
@@ -130,11 +132,12 @@ def _are_names(cells: list[str], usual: int, last: Row) -> bool:
     # 5% or a date names a column of plain numbers, and is a value in a column of its like.
     if words and all(is_spelled(cell) and is_spelled(below.get(i, "")) for i, cell in words):
         return False
+    has_more_words = len(words) > sum(map(is_word, last.cells)) if words else False
     # Numbers are names only beside a run id column, as for time steps or pandas' defaults.
     return (
         (bool(words) and len(words) + sum(map(is_missing, cells)) == len(cells))
         or (usual > 1 and cells == ["", *map(str, range(usual - 1))])
-        or (is_run_id_name(cells[0]) and any(map(str.isdigit, last.cells[0])))
+        or (is_run_id_name(cells[0]) and (not is_word(last.cells[0]) or has_more_words))
     )
 
 
