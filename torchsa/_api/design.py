@@ -34,7 +34,19 @@ class Design:
     def samples(
         self, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
     ) -> Tensor:
-        """Every row of inputs, `[evaluations, k]`, in torch's default dtype unless one is given."""
+        """Every row of inputs, `[evaluations, k]`, in torch's default dtype unless one is given.
+
+        Args:
+            dtype: Pass `torch.float64` for a file or another program.
+            device: Where to make the rows.
+
+        Examples:
+            >>> import torch
+            >>> import torchsa as sa
+            >>> design = sa.SobolDesign(sa.Problem.uniform(3), n=16, seed=0)
+            >>> design.samples(dtype=torch.float64).shape
+            torch.Size([80, 3])
+        """
         dtype, device = resolve_dtype(dtype), resolve_device(device)
         require_fits(
             f"The design's {self.evaluations:,} rows",

@@ -39,9 +39,7 @@ def find_header(head: list[Row], sheet: Sheet) -> Header:
         rows = [Row(row.line, row.uncut or row.cells) for row in head if _could_be_run(row)]
     if not rows:
         raise ValueError("the file holds no numbers.")
-    lower = rows[len(rows) // 2 :]
-    whole = [row for row in lower if not row.uncut or any(map(is_number, row.cells))]
-    widths = Counter(filled_width(row.cells) for row in whole or lower)
+    widths = Counter(map(_width, rows[len(rows) // 2 :]))
     header = _named_row(rows, widths.most_common(1)[0][0], sheet)
     is_commented = header is None
     if header is None:
@@ -60,6 +58,12 @@ def find_header(head: list[Row], sheet: Sheet) -> Header:
         last_line = units.line
         sheet.remarks.add(last_line, "{} are taken for units, and left out.", listing(units.cells))
     return Header(names, last_line, runs, len(names), is_commented)
+
+
+def _width(row: Row) -> int:
+    """A run's width. A # that would cut off all of its numbers belongs to a label."""
+    is_cut_short = _is_marked_run(row) and not any(map(is_number, row.cells))
+    return filled_width(row.uncut if row.uncut and is_cut_short else row.cells)
 
 
 def _is_marked_run(row: Row) -> bool:

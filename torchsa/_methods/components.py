@@ -32,13 +32,9 @@ from torchsa._sampling.sobol import note_balance
 
 MAX_BLOCK_ROWS, MAX_POINTS = 2**22, 4096
 
+SURFACE_AXES = ("pair", "point", "other_point")
 PAIR_EFFECT = detail(
-    "pair_effect",
-    "what a pair adds to its two main effects",
-    "pair",
-    "point",
-    "other_point",
-    degree=1,
+    "pair_effect", "what a pair adds to its two main effects", *SURFACE_AXES, degree=1
 )._replace(plot="interactions")
 COMPONENTS = Method("anova_components", (MAIN_EFFECT, PAIR_EFFECT, GRID))
 
@@ -55,6 +51,8 @@ def anova_components(
     **options: Unpack[StudyOptions],
 ) -> Result:
     """How the mean output depends on single factors and pairs, from n runs per grid point.
+
+    A main effect is fᵢ = E(Y | Xᵢ) − E(Y), and a pair's effect E(Y | Xᵢ, Xⱼ) − fᵢ − fⱼ − E(Y).
 
     Args:
         model: A callable from `[rows, k]` to `[rows, *output_shape]`.
@@ -73,6 +71,16 @@ def anova_components(
     Returns:
         A result with `grid` `[factors, points]`, `main_effect` `[factors, points, *output_shape]`
         and, for pairs, `pair_effect` `[pairs, points, points, *output_shape]`.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2])
+        >>> parts = sa.anova_components(f, f.problem, factors=["x2"], points=2, seed=0)
+        >>> parts.grid.numpy().round(2), parts.main_effect.numpy().round(2)
+        (array([[0.25, 0.75]]), array([[-0.5,  0.5]]))
+
+    References:
+        Sobol' (1993) and Saltelli et al. (2008); see docs/bibliography.md.
     """
 
     def analysis(seed: int, replicates: int | None) -> Analysis:

@@ -18,6 +18,13 @@ class EffectiveDimension:
 
     `truncation` is the fewest factors, and `superposition` the lowest order of interaction.
     `mean` is the sum of the total indices, or None for a result without them.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2, 0.1])
+        >>> dimension = sa.sobol(f, f.problem, seed=0).effective_dimension(share=0.9)
+        >>> dimension.truncation, dimension.superposition, round(dimension.mean, 2)
+        ((2, 2), (1, 1), 1.0)
     """
 
     share: float
@@ -51,8 +58,8 @@ def effective_dimension(result: Findings, share: float, output: Output) -> Effec
                 f"{name} is NaN, as for a constant output, which has no effective dimension. "
                 "Pick an output that varies with output=."
             )
-        most = k if name == "mean_dimension" else 1
-        ranges[name] = _Range(np.fmax(lows, 0), np.fmin(highs, most).clip(0))
+        ceiling = k if name == "mean_dimension" else 1
+        ranges[name] = _Range(np.fmax(lows, 0), np.fmin(highs, ceiling).clip(0))
         mean = float(value.sum()) if name == "total_order" else mean
 
     first = ranges.get("first_order") or _Range(np.zeros(k), ranges["total_order"].high)

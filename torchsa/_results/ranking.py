@@ -19,6 +19,13 @@ class Ranking:
     """`names` from most to least important, each with its value and its best and worst place.
 
     Places count from 1. Every interval in a tier lies wholly above every interval in the next.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 1, 2])
+        >>> ranking = sa.sobol(f, f.problem, seed=0).ranking()
+        >>> ranking.names[0], ranking.best, ranking.worst
+        ('x3', (1, 2, 2), (1, 3, 3))
     """
 
     by: str
@@ -67,11 +74,8 @@ def rank_factors(result: Findings, by: str | None, confidence: float, output: Ou
             "Pick an output that varies with output=."
         )
     order = np.argsort(-values, kind="stable")
-    values, low, high = (
-        values[order],
-        np.fmax(low, -math.inf)[order],
-        np.fmin(high, math.inf)[order],
-    )
+    low, high = np.fmax(low, -math.inf), np.fmin(high, math.inf)  # an end that is NaN is open
+    values, low, high = values[order], low[order], high[order]
     count, names = len(order), tuple(result.names[i] for i in order)
     best = 1 + count - np.searchsorted(np.sort(low), high, side="right")
     worst = count - np.searchsorted(np.sort(high), low, side="left")

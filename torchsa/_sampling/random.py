@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa._devices import sent
 from torchsa._sampling.seeds import bit_stream
 
 EDGE = 2.0**-31  # as near to 0 and 1 as any sampler goes
@@ -20,7 +21,7 @@ class MonteCarloPoints:
 
     def draw(self, start: int, stop: int, device: torch.device) -> Tensor:
         """Rows `start` to `stop` as float64 `[rows, matrices, k]`, strictly inside (0, 1)."""
-        return torch.from_numpy(self._unit(start, stop)).view(-1, *self._shape).to(device)
+        return sent(self._unit(start, stop), device).view(-1, *self._shape)
 
     def _unit(self, start: int, stop: int) -> np.ndarray:
         stream = bit_stream(self._seed, 0).advance(start * self._columns)

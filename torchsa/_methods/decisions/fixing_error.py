@@ -28,7 +28,11 @@ from torchsa._sampling.layout import Layout, Part
 from torchsa._sampling.sobol import note_balance
 
 ERROR = Measure(
-    "error", "the mean squared change from fixing, as a share of the variance", (), priority=1
+    "error",
+    "the mean squared change from fixing, as a share of the variance",
+    (),
+    priority=1,
+    has_noise=True,
 )
 FIXING_ERROR = Method("fixing_error", (ERROR,))
 
@@ -44,6 +48,9 @@ def fixing_error(
 ) -> Result:
     """How much the output changes when some factors are held at `values`, from 2n model runs.
 
+    The error is E((Y − Y with the factors fixed)²) / V, where V is the output's variance. It is
+    never below the set's total index, and is twice that index on average over the values.
+
     Args:
         model: A callable from `[rows, k]` to `[rows, *output_shape]`.
         problem: The factors, none of them fixed yet.
@@ -55,6 +62,15 @@ def fixing_error(
 
     Returns:
         A result whose `error` is the mean squared change as a share of the output's variance.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2])
+        >>> round(sa.fixing_error(f, f.problem, {"x1": 0.5}, seed=0).error.item(), 2)
+        0.2
+
+    References:
+        Sobol' et al. (2007); see docs/bibliography.md.
     """
 
     def analysis(seed: int, replicates: int | None) -> Analysis:
@@ -74,15 +90,11 @@ def fixing_analysis(
     fixed, columns = factors.fix(values), factors.columns(values)
     is_fixed = np.zeros((2, len(factors)), dtype=bool)
     is_fixed[1, columns] = True
+    settings = {"values": constants_of(fixed, columns)}
+    layout = Layout([Part(0), Part(1)], factors.group_of)
+    place = partial(_with_fixed, fixed, Resident(is_fixed))
     plan = sample_plan(
-        FIXING_ERROR,
-        factors,
-        n,
-        seed,
-        replicates,
-        settings={"values": constants_of(fixed, columns)},
-        layout=Layout([Part(0), Part(1)], factors.group_of),
-        place=partial(_with_fixed, fixed, Resident(is_fixed)),
+        FIXING_ERROR, factors, n, seed, replicates, settings=settings, layout=layout, place=place
     )
     return Analysis(plan, squared_changes, _report, watched=("error",))
 

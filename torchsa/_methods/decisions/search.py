@@ -33,6 +33,7 @@ from torchsa._sampling.seeds import bit_stream
 
 SEARCHING, CONFIRMING, DRAWING, MEASURING = range(4)  # each stage has its own seed
 MOST_ROUNDS, MOST_CANDIDATES = 3, 1024
+MUCH_ROUNDING = 0.1  # of the limit
 
 
 class Search:
@@ -49,7 +50,7 @@ class Search:
     ) -> None:
         known_keywords(options, RunOptions.__annotations__)
         self.factors, self.replicates = factors_of(problem), replicates
-        self._model, self._options = model, options
+        self._model, self._options, self._rounding = model, options, 0.0
         self.screening = screening = sobol(model, problem, n, replicates=replicates, **options)
         assert screening.seed is not None
         self.n, self.seed, self.evaluations = screening.n, screening.seed, screening.evaluations
@@ -96,7 +97,21 @@ class Search:
         """One more study, without its warnings."""
         self.evaluations += analysis.plan.evaluations
         with running(self._model, analysis.plan, self._options) as runs:
-            return result_of(analysis.of(runs).finished(quiet=True))
+            report = analysis.of(runs)
+        assert report.rounding is not None
+        self._rounding = max(self._rounding, float(report.rounding.max()))
+        return result_of(report.finished(quiet=True))
+
+    def notes(self, chosen: list[int]) -> tuple[str, ...]:
+        """What goes with the decision, which the search has come to."""
+        if self._rounding <= MUCH_ROUNDING * self._limit or len(chosen) == len(self.groups):
+            return self.screening.notes
+        warn(
+            note := f"Rounding in the model may change this decision: it adds up to "
+            f"{self._rounding:.2g} to a set's total index, which may be {self._limit:g} at most. "
+            "Run the model in a wider type, and without autocast."
+        )
+        return note, *self.screening.notes
 
     def note_dropped(self, result: Result) -> Result:
         """Warn of dropped blocks once in a search."""

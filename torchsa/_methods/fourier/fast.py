@@ -3,16 +3,15 @@
 from typing import Unpack
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchsa._api.problem import Problem, factors_of
+from torchsa._api.problem import Problem
 from torchsa._api.result import Result
 from torchsa._checks import whole_number
+from torchsa._devices import sent
 from torchsa._engine.options import RunOptions
-from torchsa._inputs.factors import Factors
+from torchsa._methods.fourier.analysis import CurveDesign, run_curves
 from torchsa._methods.fourier.curves import FLAGS, REPLICATES, FrequencyCurves
-from torchsa._methods.fourier.design import CurveDesign, run_curves
 from torchsa._methods.fourier.frequencies import free_frequencies
 from torchsa._methods.fourier.spectra import power_spectrum
 from torchsa._models.model import ModelFunction
@@ -36,6 +35,9 @@ def fast(
 ) -> Result:
     """First-order indices by classic FAST, in `replicates * n` runs.
 
+    Each factor oscillates at its own frequency. Its index is the share of the output's spectrum
+    at the first multiples of that frequency.
+
     Args:
         model: A callable from `[rows, k]` to `[rows, *output_shape]`.
         problem: The factors, without groups.
@@ -47,8 +49,17 @@ def fast(
 
     Returns:
         A result with `first_order`.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2])
+        >>> sa.fast(f, f.problem, seed=0).first_order.numpy().round(2)
+        array([0.2, 0.8])
+
+    References:
+        Cukier et al. (1973); see docs/bibliography.md.
     """
-    curves = FASTCurves(factors_of(problem), n, options.get("seed"), harmonics, replicates)
+    curves = FASTCurves(problem, n, options.get("seed"), harmonics, replicates)
     return run_curves(model, curves, options)
 
 
@@ -56,6 +67,13 @@ class FASTDesign(CurveDesign):
     """The rows that `fast` runs with the same arguments: n for each replicate in turn.
 
     Get them with `samples`, run the model anywhere, and pass its outputs to `analyze`.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2])
+        >>> design = sa.FASTDesign(f.problem, seed=0)
+        >>> design.analyze(f(design.samples())).first_order.numpy().round(2)
+        array([0.2, 0.8])
     """
 
     _comparable = "none"
@@ -69,8 +87,7 @@ class FASTDesign(CurveDesign):
         harmonics: int | None = None,
         replicates: int = REPLICATES,
     ) -> None:
-        curves = FASTCurves(factors_of(problem), n, seed, harmonics, replicates)
-        super().__init__(problem, curves)
+        super().__init__(FASTCurves(problem, n, seed, harmonics, replicates))
 
 
 class FASTCurves(FrequencyCurves):
@@ -78,13 +95,13 @@ class FASTCurves(FrequencyCurves):
 
     def __init__(
         self,
-        factors: Factors,
+        problem: Problem,
         n: int | None,
         seed: int | None,
         harmonics: int | None,
         replicates: int,
     ) -> None:
-        super().__init__(factors, n, seed, replicates)
+        super().__init__(problem, n, seed, replicates)
         k, order = self.varying, FEWEST_HARMONICS if harmonics is None else harmonics
         self.harmonics = whole_number("harmonics", order, 2, MOST_HARMONICS)
         frequencies = free_frequencies(k, self.harmonics, SEARCHED_POINTS)
@@ -105,7 +122,7 @@ class FASTCurves(FrequencyCurves):
             self.harmonics, frequencies = self.harmonics + 1, finer
         # Dealt out anew on each curve, so that interference of higher order shows as spread.
         deal = self._bits(1, self.replicates, k).argsort(kind="stable")
-        self.frequencies, self.phases = np.array(frequencies)[deal], self._draw_phases()
+        self.frequencies = np.array(frequencies)[deal]
 
     def bands(self, z: Tensor, curves: range, kept: np.ndarray | None) -> dict[str, Tensor]:
         last, power = self.harmonics, power_spectrum(z)
@@ -113,7 +130,7 @@ class FASTCurves(FrequencyCurves):
         bins = np.minimum(bins, self.n - bins)
         # A harmonic that folds onto a kept one tells nothing; frequency 0 holds no variance.
         bins[..., last:] *= ~np.isin(bins[..., last:], bins[..., :last])
-        index = torch.from_numpy(bins).to(z.device).flatten(1).expand(len(z), -1, -1)
+        index = sent(bins, z.device).flatten(1).expand(len(z), -1, -1)
         own, beyond = power.gather(2, index).unflatten(2, (-1, 2, last)).sum(4).unbind(3)
         unassigned = (power.sum(2, True) - own.sum(2, True)).clamp_min(0)
         # Past a jump, the slowest common decay, the next octave holds half of the tail.

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._api.problem import Problem, factors_of
+from torchsa._api.problem import Problem
 from torchsa._api.result import Result
 from torchsa._checks import listing, switch, whole_number
+from torchsa._devices import sent
 from torchsa._engine.options import RunOptions
-from torchsa._inputs.factors import Factors
-from torchsa._methods.fourier.curves import FLAGS, REPLICATES, Curves
-from torchsa._methods.fourier.design import CurveDesign, run_curves
+from torchsa._methods.fourier.analysis import CurveDesign, run_curves
+from torchsa._methods.fourier.curves import FLAGS, REPLICATES, ROWS_PER_HARMONIC, Curves
 from torchsa._methods.fourier.shares import Shares
 from torchsa._methods.fourier.spectra import power_spectrum, transform_values
 from torchsa._models.model import ModelFunction
@@ -38,6 +38,9 @@ def rbd(
 ) -> Result:
     """First-order indices by random balance designs, in `replicates * n` runs for any k.
 
+    All factors follow one periodic curve, each in its own random order. With the runs put back
+    in a factor's order, its index is the share of the output's spectrum in the first harmonics.
+
     Args:
         model: A callable from `[rows, k]` to `[rows, *output_shape]`.
         problem: The factors, without groups.
@@ -50,10 +53,17 @@ def rbd(
 
     Returns:
         A result with `first_order`.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2])
+        >>> sa.rbd(f, f.problem, seed=0).first_order.numpy().round(1)
+        array([0.2, 0.8])
+
+    References:
+        Tarantola et al. (2006) and Tissot and Prieur (2012); see docs/bibliography.md.
     """
-    curves = RBDCurves(
-        factors_of(problem), n, options.get("seed"), harmonics, bias_correction, replicates
-    )
+    curves = RBDCurves(problem, n, options.get("seed"), harmonics, bias_correction, replicates)
     return run_curves(model, curves, options)
 
 
@@ -61,6 +71,13 @@ class RBDDesign(CurveDesign):
     """The rows that `rbd` runs with the same arguments: n for each replicate in turn.
 
     Get them with `samples`, run the model anywhere, and pass its outputs to `analyze`.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.linear([1, 2])
+        >>> design = sa.RBDDesign(f.problem, seed=0)
+        >>> design.analyze(f(design.samples())).first_order.numpy().round(1)
+        array([0.2, 0.8])
     """
 
     def __init__(
@@ -73,8 +90,8 @@ class RBDDesign(CurveDesign):
         bias_correction: bool = True,
         replicates: int = REPLICATES,
     ) -> None:
-        curves = RBDCurves(factors_of(problem), n, seed, harmonics, bias_correction, replicates)
-        super().__init__(problem, curves)
+        curves = RBDCurves(problem, n, seed, harmonics, bias_correction, replicates)
+        super().__init__(curves)
         self.bias_correction = curves.bias_correction
 
 
@@ -83,24 +100,23 @@ class RBDCurves(Curves):
 
     def __init__(
         self,
-        factors: Factors,
+        problem: Problem,
         n: int,
         seed: int | None,
         harmonics: int | None,
         bias_correction: bool,
         replicates: int,
     ) -> None:
-        super().__init__(factors, whole_number("n", n), seed, replicates)
+        super().__init__(problem, whole_number("n", n), seed, replicates)
         self.bias_correction = switch("bias_correction", bias_correction)
         default = max(math.isqrt(self.n), 6)
         self.harmonics = default if harmonics is None else whole_number("harmonics", harmonics)
-        if self.n <= 4 * self.harmonics:
+        if self.n <= ROWS_PER_HARMONIC * self.harmonics:
             raise ValueError(
                 f"n={self.n} is too few points for {self.harmonics} harmonics, which would hold "
                 "half of the variance or more by chance alone. The smallest that serves is "
-                f"n={4 * self.harmonics + 1}, and a few hundred is better."
+                f"n={ROWS_PER_HARMONIC * self.harmonics + 1}, and a few hundred is better."
             )
-        self.phases = self._draw_phases()
         self._keys = self._bits(1, self.replicates, self.varying)
         shape = self.replicates, self.varying, self.n
         self._stored = (
@@ -121,7 +137,7 @@ class RBDCurves(Curves):
 
     def turns(self, curve: np.ndarray, step: np.ndarray, device: torch.device) -> Tensor:
         places = self._places(curve, step, slice(None))
-        return torch.from_numpy(places / self.n + self.phases[curve]).to(device)
+        return sent(places / self.n + self.phases[curve], device)
 
     def bands(self, z: Tensor, curves: range, kept: np.ndarray | None) -> dict[str, Tensor]:
         # Closing the gaps leaves a shorter curve through the runs that did not fail.
@@ -133,7 +149,7 @@ class RBDCurves(Curves):
         for first in range(0, self.varying, width):
             places = self._places(np.array(curves)[:, None], steps, slice(first, first + width))
             order = starts + steps[places.swapaxes(1, 2).argsort()]
-            rows = torch.from_numpy(order).flatten().to(z.device)
+            rows = sent(order, z.device).flatten()
             power = power_spectrum(z.flatten(1).index_select(1, rows).view(-1, *order.shape))
             bands = power.tensor_split([last + 1, farthest + 1], -1)
             sums.append(torch.stack([band.sum(-1) for band in bands]))

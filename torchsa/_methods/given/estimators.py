@@ -11,6 +11,8 @@ import torch
 from scipy.special import gammaincinv
 from torch import Tensor
 
+from torchsa._devices import accumulate
+
 CELLS_PER_HARMONIC = 16
 
 
@@ -114,7 +116,7 @@ def running_totals(z: Tensor) -> Tensor:
     totals = z.new_empty(2, *z.shape[:-1], z.shape[-1] + 1)
     totals[..., 0], totals[0, ..., 1:] = 0, z
     torch.square(z, out=totals[1, ..., 1:])
-    return totals.cumsum_(-1)
+    return accumulate(totals)
 
 
 def at(values: Tensor, places: Tensor) -> Tensor:

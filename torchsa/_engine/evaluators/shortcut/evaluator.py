@@ -15,7 +15,7 @@ from torchsa._engine.evaluators.shortcut import hidden_sums
 from torchsa._engine.evaluators.shortcut.first_layer import FirstLayer, can_skip
 from torchsa._engine.evaluators.shortcut.hidden_sums import HiddenBatch
 from torchsa._engine.evaluators.shortcut.last_layer import Factored, stopping_short
-from torchsa._engine.trace import Trace
+from torchsa._engine.trace import Trace, product_precision
 
 TRIAL_ROWS = 16
 HIDDEN_CALL_VALUES = 2 * CPU_CALL_VALUES  # each call pays once for the layer's pairs of weights
@@ -128,7 +128,8 @@ class SkipLastLayer:
         """The number of inputs of a last linear layer, or 0 if there is none to leave out."""
         witness = self._calls.witness
         is_wide = self.shortcut and witness.outputs.count >= hidden_sums.FEWEST_OUTPUTS
-        if is_wide and witness.device.type == "cpu" and hidden_sums.has_exact_products():
+        is_exact = product_precision(witness.device) not in ("tf32", "bf16")
+        if is_wide and is_exact and witness.device.type == "cpu":
             y = witness.y[: self._calls.sizer.batch_size]
             with suppress(Exception):  # the trial is the cause
                 factored = self._factored(witness.points(0, len(y)).values, range(1))
