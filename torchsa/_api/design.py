@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsa._api.order import Comparable, by_run_ids, check_against_rows, unchecked_note
 from torchsa._api.problem import Problem
 from torchsa._api.result import Result, result_of
 from torchsa._checks import require_fits
@@ -13,11 +14,14 @@ from torchsa._devices import resolve_device, resolve_dtype
 from torchsa._engine.options import OnInvalid
 from torchsa._engine.plan import Plan
 from torchsa._engine.stored import StoredRuns
+from torchsa._models.arrays import stored_outputs
 from torchsa._results.report import Report
 
 
 class Design:
     """What the designs share. With the same options, `problem`, `n` and `seed` make one again."""
+
+    _comparable: Comparable = "all"
 
     def __init__(self, problem: Problem, plan: Plan) -> None:
         self.problem, self.n, self.seed, self._plan = problem, plan.n, plan.seed, plan
@@ -57,31 +61,60 @@ class Design:
         return x
 
     def analyze(
-        self, y: Any, *, on_invalid: OnInvalid = "raise", output_names: Sequence[str] | None = None
+        self,
+        y: Any,
+        *,
+        run_ids: Any = None,
+        on_invalid: OnInvalid = "raise",
+        output_names: Sequence[str] | None = None,
+        check_order: bool = True,
     ) -> Result:
-        """The result from outputs `y`, `[evaluations, *output_shape]`, in the rows' order.
+        """The result from the model's outputs.
 
         Args:
-            y: The model's outputs for the rows of `samples`.
+            y: The outputs, `[evaluations, *output_shape]`, in the rows' order unless they have ids.
+            run_ids: For each output, the number of its row in `samples`, counted from any start.
+                Without them, the result notes that the order is unchecked.
             on_invalid: "raise" or "drop", for outputs that are not finite.
-            output_names: One name for each output.
+            output_names: One name for each output. By default a frame's own.
+            check_order: Refuse outputs that plainly do not follow the rows.
+
+        Returns:
+            What the design's method gives.
 
         Examples:
-            >>> import torchsa as sa
+            >>> import torch, torchsa as sa
             >>> design = sa.MorrisDesign(sa.Problem.uniform(2), seed=0)
-            >>> y = design.samples() ** 2  # two outputs
-            >>> design.analyze(y, output_names=["u", "v"]).mu_star.shape
-            torch.Size([2, 2])
+            >>> finished = torch.randperm(design.evaluations)
+            >>> y = design.samples()[finished] @ torch.tensor([1.0, 2.0])
+            >>> design.analyze(y, run_ids=finished).mu_star.round().tolist()
+            [1.0, 2.0]
         """
-        return result_of(
-            self._report(StoredRuns(self._plan, y, on_invalid, output_names)).finished()
-        )
+        y, output_names = self._in_order(y, run_ids, output_names, check_order)
+        report = self._report(StoredRuns(self._plan, y, on_invalid, output_names))
+        return self._result(report, has_ids=run_ids is not None)
 
     def __repr__(self) -> str:
         return (
             f"{type(self).__name__}({len(self.problem):,} factors, n={self.n}, seed={self.seed}: "
             f"{self.evaluations:,} runs)"
         )
+
+    def _in_order(
+        self, y: Any, run_ids: Any, names: Sequence[str] | None, check: bool
+    ) -> tuple[Tensor, Sequence[str] | None]:
+        """The outputs in the rows' order, and their names."""
+        y, names = stored_outputs(y, self.evaluations, names)
+        if run_ids is not None:
+            y = by_run_ids(y, run_ids)
+        if check:
+            check_against_rows(self._plan, y, self._comparable)
+        return y, names
+
+    def _result(self, report: Report, has_ids: bool) -> Result:
+        if not has_ids:
+            report.remarks.append(unchecked_note())
+        return result_of(report.finished())
 
     def _report(self, runs: StoredRuns) -> Report:
         raise NotImplementedError

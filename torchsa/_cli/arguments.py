@@ -44,6 +44,13 @@ _FLAGS = {
     "-n": _count("the size: base rows, points on a curve or trajectories"),
     "--seed": _count("the same seed gives the same study; by default one is drawn and shown"),
     "--force": _switch("replace the samples or the record of another design"),
+    "--run-ids": _switch("number the rows in a first column, which the outputs then repeat"),
+    "--no-check-order": _flag(
+        "accept outputs that look shuffled", action="store_false", default=None, dest="check_order"
+    ),
+    "--ignore": _flag(
+        "a column to leave out; may be repeated", action="append", default=[], metavar="COLUMN"
+    ),
     "--numpy": _switch("the function takes a NumPy array, of float64 unless --dtype is given"),
     "--device": _flag("where the model runs, such as cpu or cuda"),
     "--dtype": _flag("the inputs' type", choices=("float64", "float32", "float16", "bfloat16")),
@@ -71,8 +78,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(
         prog="torchsa",
         description="Variance-based global sensitivity analysis.",
-        epilog="For a model outside Python: `torchsa sample sobol problem.txt -n 512 -o x.csv`, "
-        "run the model on each row, then `torchsa analyze x.csv y.txt`.",
+        epilog="For a model outside Python: `torchsa sample sobol problem.txt --run-ids -o x.csv`, "
+        "run the model on each row, write each run's id beside its outputs, then "
+        "`torchsa analyze x.csv y.csv`.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"torchsa {__version__}")
@@ -90,7 +98,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     sample.add_argument("method", choices=list(designs()), help="the kind of design")
     sample.add_argument("problem", help=_PROBLEM)
     sample.add_argument("-o", dest="samples", required=True, metavar="FILE", help="the CSV file")
-    _add(sample, f"--force -n --seed {_READING}")
+    _add(sample, f"--run-ids --force -n --seed {_READING}")
 
     analyze = command(
         "analyze",
@@ -102,7 +110,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     source = analyze.add_mutually_exclusive_group()
     source.add_argument("--record", metavar="FILE", help="the record, if it is elsewhere")
     source.add_argument("--problem", metavar="FILE", help="for Sobol' samples without a record")
-    _add(analyze, f"{_RESULTS} {_READING}")
+    _add(analyze, f"{_RESULTS} --ignore --no-check-order {_READING}")
 
     run = command(
         "run",
@@ -121,11 +129,15 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "Every column but the outputs, run ids and ignored ones is a factor; text is categorical.",
     )
     data.add_argument("runs", help="a table with a header and a row for each run")
-    columns: dict[str, Any] = {"action": "append", "default": [], "metavar": "COLUMN"}
-    data.add_argument("--output", required=True, help="an output; may be repeated", **columns)
-    data.add_argument("--ignore", help="a column to leave out; may be repeated", **columns)
+    data.add_argument(
+        "--output",
+        required=True,
+        action="append",
+        metavar="COLUMN",
+        help="an output; may be repeated",
+    )
     data.add_argument("--method", choices=("slices", "easi", "ranks"), help="by default slices")
-    _add(data, f"{_RESULTS} --seed {_READING}")
+    _add(data, f"--ignore {_RESULTS} --seed {_READING}")
 
     for flag, methods in _method_flags().items():
         for name in flag.commands.split():
@@ -158,7 +170,7 @@ def method_options(args: argparse.Namespace, method: str) -> dict[str, Any]:
 def flags_by_keyword() -> dict[str, str]:
     """The flag that stands for each of the library's keywords."""
     shared = [flag for flag in (*_FLAGS, "--method") if flag.startswith("--")]
-    flags = {flag[2:].replace("-", "_"): flag for flag in shared}
+    flags = {flag[2:].removeprefix("no-").replace("-", "_"): flag for flag in shared}
     return flags | {flag.keyword: _spelled(flag) for flag in _method_flags()}
 
 

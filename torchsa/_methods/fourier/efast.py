@@ -80,6 +80,8 @@ class EFASTDesign(CurveDesign):
         array([0.57, 0.57])
     """
 
+    _comparable = "none"
+
     def __init__(
         self,
         problem: Problem,

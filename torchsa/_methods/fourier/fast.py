@@ -76,6 +76,8 @@ class FASTDesign(CurveDesign):
         array([0.2, 0.8])
     """
 
+    _comparable = "none"
+
     def __init__(
         self,
         problem: Problem,

@@ -13,6 +13,9 @@ from torchsa._api.problem import Problem
 from torchsa._checks import one_of, whole_number
 from torchsa._inputs.base import as_floats
 from torchsa._inputs.data import named_table
+from torchsa._io.cells import is_missing
+from torchsa._io.sources import located
+from torchsa._io.spelled import spelled_scale
 
 RADIX_SORT_ROWS = 2**15  # from here on, torch sorts one vector of integers in linear time
 
@@ -42,8 +45,10 @@ class Column(NamedTuple):
         return f"{self.name}={self.labels[int(value)]!r}"
 
 
-def read_columns(x: Any, names: Iterable[str] | None, categorical: Any) -> list[Column]:
-    """The columns of `x`. Those that hold plain numbers are not copied."""
+def read_columns(
+    x: Any, names: Iterable[str] | None, categorical: Any
+) -> tuple[list[Column], list[str]]:
+    """The columns of `x`, with notes on text that is read as numbers. Numbers are not copied."""
     if isinstance(names, Mapping | Problem):
         raise ValueError(
             "names must be a list with one name for each column. from_data does not support "
@@ -58,10 +63,11 @@ def read_columns(x: Any, names: Iterable[str] | None, categorical: Any) -> list[
         else names[whole_number("A position in categorical", key, 0, len(names) - 1)]
         for key in categorical
     }
-    return [_column(name, table[:, i], name in chosen) for i, name in enumerate(names)]
+    notes: list[str] = []
+    return [_column(n, table[:, i], n in chosen, notes) for i, n in enumerate(names)], notes
 
 
-def _column(name: str, given: Any, categorical: bool) -> Column:
+def _column(name: str, given: Any, categorical: bool, notes: list[str]) -> Column:
     if isinstance(given, Tensor):
         given = given.detach()
         if not (categorical or given.dtype == torch.bool or given.is_complex()):
@@ -74,17 +80,32 @@ def _column(name: str, given: Any, categorical: bool) -> Column:
     array = np.array(given.tolist(), dtype=object) if np.ma.is_masked(given) else np.asarray(given)
     if array.dtype.kind in "iuf" and not categorical:
         return Column(name, array)
-    if array.dtype.kind in "cmM" and not categorical:
+    if array.dtype.kind in "mM" and not categorical:
+        elapsed = array - np.datetime64(0, "D") if array.dtype.kind == "M" else array
+        return Column(name, elapsed / np.timedelta64(1, "D"))  # dates count from 1970
+    if array.dtype.kind == "c" and not categorical:
         raise ValueError(f"Column {name!r} holds {array.dtype}. Convert it to real numbers.")
     items = array.tolist()
     present = [item for item in dict.fromkeys(items) if not _is_missing(item)]
     is_numeric = all(isinstance(v, numbers.Number) and not isinstance(v, bool) for v in present)
     if is_numeric and not categorical:
         return Column(name, as_floats(array))
+    if not categorical and (scale := _scale(name, present, len(items))):
+        value_of, kind = scale
+        notes.append(f"Column {name!r} is read as {kind}. For labels, list it in categorical.")
+        return Column(name, np.array([value_of.get(item, math.nan) for item in items]))
     present.sort(key=None if is_numeric else str)
     code_of = {item: code for code, item in enumerate(present)}
     codes = np.array([code_of.get(item, math.nan) for item in items])
     return Column(name, codes, [_plain(item) for item in present])
+
+
+def _scale(name: str, labels: list[Any], rows: int) -> tuple[dict[Any, float], str] | None:
+    """The number that each label spells, such as a date or `12.3%`, and what these are."""
+    texts = {label: text for label in labels if not is_missing(text := str(label).strip())}
+    with located(f"Column {name!r}"):
+        spelled = spelled_scale(list(texts.values()), rows)
+    return spelled and (dict(zip(texts, spelled.values, strict=True)), spelled.kind)
 
 
 def _is_missing(item: Any) -> bool:

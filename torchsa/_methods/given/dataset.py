@@ -41,7 +41,7 @@ class DataSet:
         output_names: Sequence[str] | None,
     ) -> None:
         drops, self._seed = drops_failures(on_invalid), resolve_seed(seed)
-        self.columns = read_columns(x, names, categorical)
+        self.columns, self._warnings = read_columns(x, names, categorical)
         # A problem's rules for names hold for columns too.
         self._names = Factors([(column.name, (0, 1)) for column in self.columns]).names
         self._given = len(self.columns[0].values)
@@ -50,7 +50,8 @@ class DataSet:
         if device is None:
             device = next((data.device for data in (y, x) if isinstance(data, Tensor)), None)
         device = float64_device(resolve_device(device))
-        rows, self._warnings = _usable_rows(self.columns, given, drops)
+        rows, dropped = _usable_rows(self.columns, given, drops)
+        self._warnings += dropped
         self.rows = rows[bit_stream(self._seed).random_raw(len(rows)).argsort()]
         require_fits("Keeping the outputs", 8 * given.numel(), "Pass fewer rows or outputs.")
         kept = given[torch.from_numpy(self.rows)].to(device)

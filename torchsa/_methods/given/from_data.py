@@ -55,8 +55,8 @@ def from_data(
         y: The outputs of those rows, matched by position, `[rows, *output_shape]`.
         names: The columns' names. By default a frame's own, else x1, x2, ....
         method: "slices" (conditional means), "easi" (harmonics) or "ranks" (neighbours).
-        categorical: Names or positions of columns whose numbers are labels. Text, boolean and
-            category columns always are.
+        categorical: Names or positions of columns whose numbers are labels. Boolean and
+            category columns always are, and so is text, unless it spells many dates or numbers.
         slices: How many slices "slices" cuts each factor into. By default sqrt(rows).
         harmonics: How many harmonics "easi" keeps. By default sqrt(rows), at most 256.
         seed: Breaks ties in x. None draws a seed and records it.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsa._api.design import Design
 from torchsa._api.problem import Problem, factors_of
-from torchsa._api.result import Result, result_of
+from torchsa._api.result import Result
 from torchsa._checks import known_keywords
 from torchsa._engine.options import OnInvalid
 from torchsa._engine.plan import Points
@@ -36,6 +36,8 @@ class SobolDesign(Design):
         >>> design.analyze(f(design.samples())).total_order.numpy().round(2)
         array([0.2, 0.8])
     """
+
+    _comparable = "in a block"
 
     def __init__(
         self, problem: Problem, n: int = 4096, seed: int | None = None, **options: Any
@@ -76,11 +78,13 @@ class SobolDesign(Design):
         on_invalid: OnInvalid = "raise",
         output_names: Sequence[str] | None = None,
         check_order: bool = True,
+        run_ids: Any = None,
     ) -> Result:
         """The indices from outputs `y`, `[evaluations, *output_shape]`, in the rows' order.
 
-        The first five options replace the design's own, as far as its rows allow. Outputs that
-        plainly do not follow the rows are refused, unless `check_order` is False.
+        The first five options replace the design's own, as far as its rows allow. `run_ids` give
+        each output's row, counted from any start, if the order is another. Outputs that plainly do
+        not follow the rows are refused, unless `check_order` is False.
 
         Examples:
             >>> import torchsa as sa
@@ -104,13 +108,14 @@ class SobolDesign(Design):
             remedy = either("pass it to SobolDesign", "give it to `torchsa sample`")
             raise ValueError(f"{asked} needs rows that this design lacks: {remedy}.")
         analysis = self._rows.analysis(settings)
+        y, output_names = self._in_order(y, run_ids, output_names, check_order)
         runs = StoredRuns(analysis.plan, y, on_invalid, output_names, analysis.transform)
         if check_order and settings.has_b:
             check_run_order(runs)
         report = (
             ranked_report(analysis, runs) if settings.transform == "rank" else analysis.of(runs)
         )
-        return result_of(report.finished())
+        return self._result(report, has_ids=run_ids is not None)
 
 
 def _given_values(given: Tensor, points: Points) -> Tensor:

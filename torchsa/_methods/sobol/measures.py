@@ -53,7 +53,6 @@ SOBOL = Method(
         Flag(
             "transform", "analyse the outputs' logarithms or ranks", ("log", "rank"), "analyze run"
         ),
-        Flag("check_order", "accept outputs that look shuffled", False, "analyze"),
         REPLICATES_FLAG,
         *STUDY_FLAGS,
     ),

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsa._api.order import disorder
 from torchsa._engine.runs import Runs
 from torchsa._methods.order_statistics import average_ranks
 from torchsa._methods.sobol.settings import PARTS
 from torchsa._sampling.layout import Layout
-from torchsa._wording import option
 
 MOST_BLOCKS, FEWEST_BLOCKS, MOST_OUTPUTS, MOST_VALUES = 1024, 32, 8, 2**23  # that are looked at
 FEWEST_DISTINCT = 16  # values of an output: rare events and round-off do not obey the bounds
@@ -66,11 +66,7 @@ def check_run_order(runs: Runs) -> None:
     )
     telling = (ranks[:, 0].sort(0).values.diff(dim=0) != 0).sum(0) >= FEWEST_DISTINCT
     if telling.any() and faults[telling].all():
-        raise ValueError(
-            "The outputs do not follow the design's rows: they look shuffled, shifted, sorted or "
-            "made for another design. Put them in the order of the samples. If they are in order, "
-            f"as with a very noisy model, turn this check off ({option('check_order', False)})."
-        )
+        raise disorder("shuffled, shifted, sorted or made for another design")
 
 
 def _products(y: Tensor, layout: Layout) -> tuple[Tensor, Tensor, Tensor]:
