@@ -29,6 +29,7 @@ from torchsa._methods.fourier.efast import EFASTDesign, efast
 from torchsa._methods.fourier.fast import FASTDesign, fast
 from torchsa._methods.fourier.rbd import RBDDesign, rbd
 from torchsa._methods.given.from_data import from_data
+from torchsa._methods.indices.run import indices
 from torchsa._methods.mapping import factor_mapping
 from torchsa._methods.morris import MorrisDesign, morris
 from torchsa._methods.registry import load
@@ -74,6 +75,7 @@ __all__ = [
     "fixing_error",
     "from_data",
     "functions",
+    "indices",
     "load",
     "morris",
     "numpy_model",

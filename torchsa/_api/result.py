@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 # The attributes that are the findings' own.
 _FACTS = """method names output_shape output_names n evaluations seed settings coordinates notes
-dropped shortcut converged""".split()
+dropped shortcut converged gradient_evaluations""".split()
 
 
 class Result:
@@ -46,6 +46,7 @@ class Result:
         seed: With `n` and `settings`, it makes the same design again.
         settings: The method's options.
         evaluations: The model runs of the design.
+        gradient_evaluations: The gradients that `indices` took besides, each of one output.
         dropped: The blocks of runs that were left out, for outputs that are not finite.
         shortcut: Whether a network's first layer was skipped.
         converged: Whether `tol` was met, or None without it.
@@ -79,6 +80,7 @@ class Result:
         shortcut: bool = False,
         converged: bool | None = None,
         history: Sequence["Result"] = (),
+        gradient_evaluations: int = 0,
     ) -> None:
         given = locals()
         self._findings = Findings(

@@ -79,6 +79,19 @@ class Piece:
         assert self.batch.points is not None
         return self.arranged(self.batch.points.unit)
 
+    @property
+    def values(self) -> Tensor:
+        """The factors' values, `[segments, blocks, matrices, k]`."""
+        assert self.batch.points is not None
+        return self.arranged(self.batch.points.values)
+
+    @property
+    def valid(self) -> Tensor:
+        """Which blocks have not been dropped."""
+        if self.batch.valid is None:
+            return self.z.new_ones(self.z.shape[:2], dtype=torch.bool)
+        return self.arranged(self.batch.valid)
+
     def extra(self, name: str) -> Tensor:
         """One of the batch's extras, over the scale."""
         assert self.batch.extras is not None
@@ -124,5 +137,5 @@ def scale_above(peak: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def degree_of(term: str) -> int:
-    """How many outputs are multiplied in a sum's name."""
-    return 1 + term.count("*")
+    """How many outputs are multiplied in a sum's name. What ends in a bracket is no output."""
+    return sum(not factor.endswith(")") for factor in term.split("*"))

@@ -19,7 +19,7 @@ class Saver:
 
     def __init__(self, path: Path | None, seconds: float, stored: Snapshot | None) -> None:
         self.path, self.seconds = path, seconds
-        self._saved = _progress(stored) if stored and stored.path == path else (0, 0)
+        self._saved = _progress(stored) if stored and stored.path == path else (0, 0, 0)
         self._saved_at, self._is_failing = time.monotonic(), False
 
     @property
@@ -43,8 +43,8 @@ class Saver:
         self._saved_at = time.monotonic()
 
 
-def _progress(snapshot: Snapshot) -> tuple[int, int]:
-    return snapshot.header["done"], sum(name.startswith("extra/") for name in snapshot.tensors)
+def _progress(snapshot: Snapshot) -> tuple[int, ...]:
+    return *snapshot.position, sum(name.startswith("extra/") for name in snapshot.tensors)
 
 
 def latest_state(path: Path | None, given: Snapshot | None) -> Snapshot | None:

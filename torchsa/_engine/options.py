@@ -22,12 +22,17 @@ class RunOptions(TypedDict, total=False):
     output_names: Sequence[str] | None
 
 
-class StudyOptions(RunOptions, total=False):
-    """Those of a method that streams; see docs/long-studies.md."""
+class LongOptions(RunOptions, total=False):
+    """Those of a study that can be resumed and shared; see docs/long-studies.md."""
 
-    tol: float | None
-    max_evaluations: int | None
     resume: Any
     checkpoint: str | os.PathLike[str] | None
     checkpoint_seconds: float
     process_group: Any
+
+
+class StudyOptions(LongOptions, total=False):
+    """Those of a method that streams."""
+
+    tol: float | None
+    max_evaluations: int | None

@@ -12,7 +12,7 @@ from torchsa._engine.growth import grow, history
 from torchsa._engine.options import RunOptions, StudyOptions
 from torchsa._engine.ranks import Team
 from torchsa._engine.runner import running
-from torchsa._engine.study import POLL_SECONDS, Study
+from torchsa._engine.study import POLL_SECONDS, Course, Study
 from torchsa._io.checkpoint import Snapshot
 from torchsa._models.model import ModelFunction
 from torchsa._results.findings import Findings
@@ -35,8 +35,11 @@ def run_study(
     resumed: Callable[[], Snapshot | None],
     *,
     keeps_graph: bool = False,
+    course: Course | None = None,
 ) -> tuple[Findings, Snapshot]:
     """The findings, and the state to go on from. `resumed` gives any earlier such state.
+
+    A `course` decides what is run, in place of the plan's n and `tol`.
 
     With several ranks, whatever can fail is done `together`, so that none is left waiting.
     """
@@ -75,12 +78,14 @@ def run_study(
                     ranks=team.size,
                 )
             )
-            study = Study(analysis, runner, team, Saver(path, seconds, stored), n)
+            study = Study(analysis, runner, team, Saver(path, seconds, stored), n, course)
             if stored is not None:
                 source = f"The checkpoint {path}" if stored.path else "The result to resume"
                 study.restore(stored, source)
-        study.agree((n, tol, budget, path is None))
+        study.agree((n, tol, budget, path is None, course and course.goal))
         with study.saving():
+            if course is not None:
+                return course.run(study).finished(), study.snapshot()
             if tol is None:
                 study.run(n)
             findings = (study.report() if tol is None else grow(study, tol, budget)).finished()

@@ -26,9 +26,19 @@ EvaluatorMaker = Callable[[Calls, bool | None], Evaluator]
 
 
 class Runner:
-    """The `Runs` of a model. `running` puts one together."""
+    """The `Runs` of a model. `running` puts one together.
 
-    def __init__(self, calls: Calls, evaluator: Evaluator, screen: Screen) -> None:
+    `for_rows` makes one for a plan that has the same points and other rows.
+    """
+
+    def __init__(
+        self,
+        calls: Calls,
+        evaluator: Evaluator,
+        screen: Screen,
+        for_rows: Callable[[Plan, EvaluatorMaker], "Runner"],
+    ) -> None:
+        self.model, self.for_rows = calls.model, for_rows
         self.plan, self.witness, self.outputs = calls.plan, calls.witness, calls.witness.outputs
         self.sizer, self.progress = calls.sizer, calls.progress
         self.evaluator, self.screen = evaluator, screen
@@ -82,11 +92,17 @@ def running(
         witness = Witness(model, plan, options, transform, batch_size or MAX_POINTS)
         outputs, remedy = witness.outputs, "Return fewer outputs, or group the factors."
         require_fits("One block of outputs", 8 * plan.layout.rows * outputs.count, remedy)
-        sizer = CallSizer(plan, outputs.count, witness.device, witness.dtype, batch_size)
-        if progress.visible and witness.seconds_per_row > SLOW_ROW_SECONDS:
-            sizer.pace(DELAY_SECONDS, witness.seconds_per_row)  # or the bar would not move
-        if batch_seconds is not None:
-            sizer.pace(batch_seconds, witness.seconds_per_row, one_call=True)
-        calls = Calls(model, plan, witness, sizer, progress)
-        screen = Screen(plan, outputs, drops, witness.dtype)
-        yield Runner(calls, evaluator(calls, False if keeps_graph else shortcut), screen)
+
+        def runner(plan: Plan, evaluator: EvaluatorMaker) -> Runner:
+            sizer = CallSizer(plan, outputs.count, witness.device, witness.dtype, batch_size)
+            if progress.visible and witness.seconds_per_row > SLOW_ROW_SECONDS:
+                sizer.pace(DELAY_SECONDS, witness.seconds_per_row)  # or the bar would not move
+            if batch_seconds is not None:
+                sizer.pace(batch_seconds, witness.seconds_per_row, one_call=True)
+            calls = Calls(model, plan, witness, sizer, progress)
+            screen = Screen(plan, outputs, drops, witness.dtype)
+            return Runner(
+                calls, evaluator(calls, False if keeps_graph else shortcut), screen, runner
+            )
+
+        yield runner(plan, evaluator)

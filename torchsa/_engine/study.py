@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Protocol
 
 from torch import Tensor
 
@@ -20,13 +21,37 @@ POLL_SECONDS, ROUND_SECONDS = 1.0, 5.0
 MOST_ROUND_GROWTH = 32
 
 
+class Course(Protocol):
+    """Leads a study through stages, each with rows and sums of its own, for the same points."""
+
+    @property
+    def goal(self) -> object:
+        """What all ranks must agree on."""
+
+    def analysis(self, first: Analysis, extras: dict[str, Tensor]) -> Analysis:
+        """That of the stage which began with these extras. Its plan's n is where it ends."""
+
+    def run(self, study: "Study") -> Report:
+        """Take the study to its end, from whatever stage it is in."""
+
+
 class Study:
-    """Fills `sums` up to `n` blocks. `extras` are tensors that are saved along with them."""
+    """Fills `sums` up to `n` blocks. `extras` are tensors that are saved along with them.
+
+    With a `course`, `stage` counts the stages that have begun.
+    """
 
     def __init__(
-        self, analysis: Analysis, runner: Runner, team: Team, saver: Saver, n: int
+        self,
+        analysis: Analysis,
+        runner: Runner,
+        team: Team,
+        saver: Saver,
+        n: int,
+        course: Course | None = None,
     ) -> None:
-        self.analysis, self.team, self._runner, self._saver = analysis, team, runner, saver
+        self.analysis, self.team, self.runner, self._saver = analysis, team, runner, saver
+        self._first, self._course, self.stage = analysis, course, 0
         plan, self.n, self.sums = analysis.plan, n, analysis.empty_sums(runner)
         self.extras: dict[str, Tensor] = {}
         self._extremes = self.sums.shift.new_empty(0, 1 + runner.outputs.count)
@@ -42,28 +67,40 @@ class Study:
         }
 
     def report(self) -> Report:
-        return self.analysis.report(self._runner, self.sums)
+        return self.analysis.report(self.runner, self.sums)
 
     def run(self, n: int) -> None:
         """Run the blocks that are still missing of the first n."""
         self.n, rows = n, self.analysis.plan.layout.rows
         self.sums.grow(n)
-        self._runner.progress.restart(self.sums.done * rows, n * rows)
+        self.runner.progress.restart(self.sums.done * rows, n * rows)
         if self.team.size > 1:
             self._run_shared()
         else:
             self._run_alone()
 
+    def begin_stage(self, extras: dict[str, Tensor], start: int) -> None:
+        """Go on from block `start` with new sums. `extras` must hold all that came before."""
+        assert self._course is not None
+        analysis = self._course.analysis(self._first, extras)
+        runner = self.runner.for_rows(analysis.plan, analysis.evaluator)
+        sums = analysis.empty_sums(runner)
+        sums.done, sums.shift = start, self.sums.shift
+        self.analysis, self.runner, self._evaluator = analysis, runner, runner.evaluator
+        # One statement, so that Ctrl-C cannot leave half a change to be saved.
+        self.sums, self.extras, self.n, self.stage = sums, extras, analysis.plan.n, self.stage + 1
+
     def snapshot(self) -> Snapshot:
         sums = self.sums
         header = {
             "identity": self._identity,
+            "stage": self.stage,
             "n": self.n,
             "done": sums.done,
             "segment_length": sums.length,
-            "output_shape": list(self._runner.outputs.shape),
+            "output_shape": list(self.runner.outputs.shape),
         }
-        tensors = {"witness": self._runner.witness.y, "extremes": self._extremes}
+        tensors = {"witness": self.runner.witness.y, "extremes": self._extremes}
         tensors |= {"shift": sums.shift, "counts": sums.counts, "scale": sums.scale}
         tensors |= {f"sum/{name}": term for name, term in sums.terms.items()}
         tensors |= {f"extra/{name}": value for name, value in self.extras.items()}
@@ -71,9 +108,9 @@ class Study:
 
     def restore(self, snapshot: Snapshot, source: str) -> None:
         """Go on from `snapshot`, if it is this study's."""
-        runner, sums, header = self._runner, self.sums, snapshot.header
+        runner, header = self.runner, snapshot.header
         require_same_study(header["identity"], self._identity, source)
-        if header["n"] > self.n:
+        if header["n"] > self.n and not header["stage"]:
             raise ValueError(
                 f"{source} is for n={header['n']}, and a study cannot shrink. {UNTOUCHED}"
             )
@@ -84,11 +121,14 @@ class Study:
             raise ValueError(
                 f"{source} is for another model: the same rows gave other outputs. {UNTOUCHED}"
             )
+        names = (name for name in tensors if name.startswith("extra/"))
+        self.extras = {name.removeprefix("extra/"): tensors[name] for name in names}
+        if header["stage"]:
+            self.begin_stage(self.extras, header["done"])
+        sums, self.stage = self.sums, header["stage"]
         sums.shift, sums.counts, sums.scale = tensors["shift"], tensors["counts"], tensors["scale"]
         sums.terms = {name: tensors[f"sum/{name}"] for name in sums.terms}
         sums.done, sums.length = header["done"], header["segment_length"]
-        extras = (name for name in tensors if name.startswith("extra/"))
-        self.extras = {name.removeprefix("extra/"): tensors[name] for name in extras}
         self._extremes = tensors["extremes"]
 
     def agree(self, goal: object) -> None:
@@ -119,8 +159,9 @@ class Study:
             self._saver.write(self.snapshot())
 
     def _batches(self, start: int, stop: int) -> Iterator[Batch]:
-        for batch in self._runner.batches(start, stop, self._evaluator):
-            if self._saver.path:
+        for batch in self.runner.batches(start, stop, self._evaluator):
+            # Rows are noted by their number, which holds in the first layout only.
+            if self._saver.path and self.analysis.plan.layout is self._first.plan.layout:
                 self._extremes = with_extremes(self._extremes, batch)
             yield batch
 
@@ -129,16 +170,16 @@ class Study:
         for batch in self._batches(self.sums.done, self.n):
             # Failed runs must not get into a checkpoint; without one, spare the device the wait.
             if self._saver.path or time.monotonic() - checked_at > POLL_SECONDS:
-                self._runner.check()
+                self.runner.check()
                 checked_at = time.monotonic()
             self.sums.add(batch)
             if self._saver.is_due:
                 self._save()
-        self._runner.check()
+        self.runner.check()
 
     def _run_shared(self) -> None:
         """Rounds of a few seconds, in which each rank adds a slice of blocks to its own sums."""
-        runner, team, n, rows = self._runner, self.team, self.n, self.analysis.plan.layout.rows
+        runner, team, n, rows = self.runner, self.team, self.n, self.analysis.plan.layout.rows
         own = self.sums.copy(emptied=team.rank > 0)
         share, done = team.broadcast(runner.sizer.batch_blocks), self.sums.done
         # Each round ends with a wait for the slowest rank, so they are as long as saving allows.

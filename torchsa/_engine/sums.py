@@ -32,7 +32,7 @@ class Sums:
         shapes = term_shapes(reducer, example)
         segments = segment_count(shapes, replicates)
         self.length = None if replicates else _segment_length(blocks, segments)
-        self._segments_at_once = max(2 * COMFORTABLE_BYTES // _bytes_of(shapes), 1)
+        self._segments_at_once = max(2 * COMFORTABLE_BYTES // max(_bytes_of(shapes), 1), 1)
         self.done = 0
         self.counts = shift.new_zeros(segments)
         self.scale = shift.new_full((segments, len(shift)), torch.finfo(torch.float64).tiny)
@@ -125,15 +125,8 @@ class Sums:
         self, segments: slice, scale: Tensor, added: dict[str, Tensor] | None = None
     ) -> dict[str, Tensor]:
         """These segments' sums at a larger scale, with any that are `added` at that scale."""
-        ratio, terms = self.scale[segments] / scale, {}
-        factors: dict[tuple[int, int], Tensor] = {}
-        for name, term in self.terms.items():
-            kind = degree, axes = degree_of(name), term.ndim - 2
-            if kind not in factors:
-                factors[kind] = (ratio**degree)[:, *[None] * axes]
-            old = term[segments], factors[kind]
-            terms[name] = torch.mul(*old) if added is None else torch.addcmul(added[name], *old)
-        return terms
+        terms = {name: term[segments] for name, term in self.terms.items()}
+        return rescaled(terms, self.scale[segments] / scale, added)
 
     def _commit(
         self, segments: slice, counts: Tensor, scale: Tensor, terms: dict[str, Tensor], done: int
@@ -141,6 +134,24 @@ class Sums:
         self.counts[segments], self.scale[segments], self.done = counts, scale, done
         for name, term in terms.items():
             self.terms[name][segments] = term
+
+
+def rescaled(
+    terms: dict[str, Tensor], ratio: Tensor, added: dict[str, Tensor] | None = None
+) -> dict[str, Tensor]:
+    """The sums for outputs that are `ratio` `[segments, outputs]` times as large, plus `added`."""
+    factors: dict[tuple[int, int], Tensor] = {}
+    found = {}
+    for name, term in terms.items():
+        kind = degree, axes = degree_of(name), term.ndim - 2
+        if not degree:  # it has no axis of outputs
+            found[name] = term if added is None else term + added[name]
+            continue
+        if kind not in factors:
+            factors[kind] = (ratio**degree)[:, *[None] * axes]
+        old = term, factors[kind]
+        found[name] = torch.mul(*old) if added is None else torch.addcmul(added[name], *old)
+    return found
 
 
 def term_shapes(reducer: Reducer, example: Batch) -> dict[str, torch.Size]:

@@ -15,22 +15,27 @@ from torch import Tensor
 from torchsa._io.atomic import atomic_write, remove_drafts
 
 FORMAT = "torchsa-checkpoint"
-VERSION = 1
+VERSION = 2
 
 
 @dataclass
 class Snapshot:
-    """A study's state: what study it is and how far it got, and its float64 tensors."""
+    """A study's state: what study it is and how far it got, and its tensors."""
 
     header: dict[str, Any]
     tensors: dict[str, Tensor]
     path: Path | None = None  # that it was read from
 
+    @property
+    def position(self) -> tuple[int, int]:
+        """The stage that the study is in, and the block that it has come to there."""
+        return self.header["stage"], self.header["done"]
+
     def continues(self, other: "Snapshot") -> bool:
         """Whether this is the same study as `other`, further on."""
         return (
             self.header["identity"] == other.header["identity"]
-            and self.header["done"] > other.header["done"]
+            and self.position > other.position
             and torch.equal(*(one.tensors["witness"].cpu().nan_to_num() for one in (self, other)))
         )
 
@@ -81,7 +86,9 @@ def read_checkpoint(path: Path) -> Snapshot | None:
     if version < 1 or metadata.get("sha256") != _checksum(header, arrays):
         raise ValueError(damaged)
     study = json.loads(header)
-    study["identity"].setdefault("method", "sobol")  # the only one that did not name itself
+    if version == 1:
+        study["stage"] = 0
+        study["identity"].setdefault("method", "sobol")  # the only one that did not name itself
     return Snapshot(study, {name: torch.from_numpy(a.copy()) for name, a in arrays.items()}, path)
 
 

@@ -19,7 +19,7 @@ from torchsa._results.quantity import Quantity
 
 FILE = JsonFormat(
     kind="result",
-    version=1,
+    version=2,
     max_bytes=2**30,
     remedy="Give a file that result.save() wrote, or restore this one from a copy.",
 )
@@ -35,6 +35,7 @@ _FIELDS: dict[str, Any] = {
     "output_names": (None, [str]),
     "n": int,
     "evaluations": int,
+    "gradient_evaluations": int,
     "dropped": int,
     "shortcut": bool,
     "converged": (None, bool),
@@ -61,7 +62,7 @@ def write_result(result: Findings, path: FilePath) -> None:
 
 
 def read_result(path: FilePath, measures_of: MeasuresOf) -> Findings:
-    return FILE.read(path, lambda record: _result(record, measures_of))
+    return FILE.read(path, lambda record: _result(record, measures_of, record["version"]))
 
 
 def _record(result: Findings) -> dict[str, Any]:
@@ -90,7 +91,9 @@ def _numbers(tensor: Tensor) -> list[float | str]:
     return [x if math.isfinite(x) else json.dumps(x) for x in on_host(tensor).ravel().tolist()]
 
 
-def _result(record: dict[str, Any], measures_of: MeasuresOf) -> Findings:
+def _result(record: dict[str, Any], measures_of: MeasuresOf, version: int) -> Findings:
+    if version == 1:
+        record = record | {"gradient_evaluations": 0}
     fields = {key: field(record, key, kind) for key, kind in _FIELDS.items()}
     names, shape, coordinates = fields["names"], fields["output_shape"], fields["coordinates"]
     for key, count in (("names", len(names) or 1), ("output_names", math.prod(shape))):
@@ -108,7 +111,7 @@ def _result(record: dict[str, Any], measures_of: MeasuresOf) -> Findings:
     if not freedom > 0 or not (seed is None or seed.isdecimal()):
         raise ValueError("'degrees_of_freedom' must be positive and 'seed' a whole number.")
     with located("history"):
-        history = [_result(step, measures_of) for step in field(record, "history", [dict])]
+        history = [_result(step, measures_of, version) for step in field(record, "history", [dict])]
         if any((list(step.names), list(step.output_shape)) != (names, shape) for step in history):
             raise ValueError("a step has other factors or outputs than the result.")
     return Findings(

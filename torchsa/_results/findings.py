@@ -12,8 +12,8 @@ from torchsa._results.measures import PAIR_AXES, Measure
 from torchsa._results.quantity import Quantity, critical_value, upper_margin
 
 _HOW_TO_GET = {
-    "first_order": " Use sobol() with a radial design that is not totals-only.",
-    "total_order": " Use sobol() or efast().",
+    "first_order": " Use indices(), or sobol() with a radial design that is not totals-only.",
+    "total_order": " Use indices(), sobol() or efast().",
     "second_order": " Pass second_order=True to sobol().",
     "pair_total": " Pass pair_totals=True to sobol().",
 }
@@ -37,6 +37,7 @@ class Findings:
     coordinates: dict[str, Sequence[Any]] = field(default_factory=dict)  # of the other axes
     notes: Sequence[str] = ()
     dropped: int = 0
+    gradient_evaluations: int = 0
     shortcut: bool = False
     converged: bool | None = None
     history: Sequence["Findings"] = ()

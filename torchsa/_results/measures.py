@@ -68,6 +68,7 @@ FIRST_ORDER = Measure(
 TOTAL_ORDER = FIRST_ORDER._replace(
     name="total_order", meaning="its share with all of its interactions", priority=2
 )
+MEAN_DIMENSION = detail("mean_dimension", "the sum of the total indices")
 MAIN_EFFECT = Measure(
     "main_effect",
     "the mean output along a factor, less the overall mean, which plot() shows",

@@ -16,6 +16,9 @@ from torchsa._results.intervals import Segments, Statistic
 from torchsa._results.quantity import Quantity
 from torchsa._wording import option
 
+# A mask, and the values that replace the estimates under it.
+Known = tuple[Tensor, Tensor]
+
 
 def variance(means: Mapping[str, Tensor]) -> Tensor:
     return (means["a*a"] - means["a"].square()).clamp_min(0)
@@ -67,12 +70,18 @@ class Report:
         name: str,
         statistic: Statistic,
         *,
-        known: tuple[Tensor, Tensor] | None = None,
+        known: Known | None = None,
         skewed: bool = False,
     ) -> None:
-        """A quantity from the sums. If it has no unit, it is NaN for a constant output and 0 for
-        a constant factor. `known` is a mask and the values that replace the estimates under it."""
-        measure, quantity = self.findings.measures[name], self.segments.estimate(statistic)
+        """A quantity from the sums, with its error from their segments."""
+        self.add_estimate(name, self.segments.estimate(statistic), known=known, skewed=skewed)
+
+    def add_estimate(
+        self, name: str, quantity: Quantity, *, known: Known | None = None, skewed: bool = False
+    ) -> None:
+        """A quantity of the scaled outputs. If it has no unit, it is NaN for a constant output and
+        0 for a constant factor."""
+        measure = self.findings.measures[name]
         if measure.degree:
             units = self.scale**measure.degree
             quantity = quantity.map(lambda tensor: tensor * units)
@@ -86,9 +95,7 @@ class Report:
         """With several outputs, an index's mean over them, weighted by their variances."""
         if self.findings.outputs == 1:
             return
-        variance, fixed = self._variance, self.constant_groups()
-        scale = self.scale.masked_fill(self.constant, 0)
-        units = (scale / scale.max()).square()
+        variance, fixed, units = self._variance, self.constant_groups(), self.output_weights()
 
         def aggregate(means: dict[str, Tensor]) -> Tensor:
             weights = variance(means) * units
@@ -96,6 +103,18 @@ class Report:
             return (shares[:, :, 0] / weights.sum(1, keepdim=True)).masked_fill(fixed, 0)
 
         self.estimate(f"aggregate_{name}", aggregate, skewed=self.findings[name].skewed)
+
+    def output_weights(self) -> Tensor:
+        """What puts the scaled outputs' variances in one unit."""
+        scale = self.scale.masked_fill(self.constant, 0)
+        return (scale / scale.max()).square()
+
+    def only_cause(self) -> Known | None:
+        """The indices of a model without noise, if one group alone varies and so causes all."""
+        fixed = self.constant_groups()[:, None]
+        if len(fixed) - len(self._constant_groups) != 1:
+            return None
+        return torch.ones_like(fixed), (~fixed).double()
 
     def constant_groups(self) -> Tensor:
         mask = np.zeros(len(self.findings.names), dtype=bool)
@@ -124,7 +143,7 @@ class Report:
         }
         return replace(self.findings, quantities=quantities, notes=self.warnings + self.remarks)
 
-    def _masked(self, quantity: Quantity, known: tuple[Tensor, Tensor] | None) -> Quantity:
+    def _masked(self, quantity: Quantity, known: Known | None) -> Quantity:
         constant = self.constant
         if known is not None:
             mask, exact = known

@@ -36,6 +36,7 @@ def summary_of(result: Findings) -> Summary:
     transform = result.settings.get("transform")
     facts = {
         f"n={result.n}, {result.evaluations:,} runs": True,
+        f"{result.gradient_evaluations:,} gradients": result.gradient_evaluations,
         f"seed={result.seed}": result.seed is not None,
         f"{outputs:,} outputs": outputs > 1,
         f"{transform} of the output": transform,

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from torchsa._inputs.problem import Problem
+from torchsa._api.problem import Problem
 from torchsa.functions._exact import by_quadrature
 from torchsa.functions._function import Exact, Function
 from torchsa.functions._separable import of_sum_of_products

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from torchsa._inputs.problem import Problem
+from torchsa._api.problem import Problem
 from torchsa.functions._exact import of_terms
 from torchsa.functions._function import Function
 

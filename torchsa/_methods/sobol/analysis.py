@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from torchsa._engine.analysis import report_of
 from torchsa._engine.runs import Runs
 from torchsa._engine.sums import Sums
+from torchsa._methods.fitted.shares import Shares
+from torchsa._methods.fitted.terms import Bases
 from torchsa._methods.sobol import estimators
-from torchsa._methods.sobol.estimators import MEANS_OF_SQUARES
+from torchsa._methods.sobol.estimators import ESTIMATORS, FITTED, MEANS_OF_SQUARES
 from torchsa._methods.sobol.means import Formula, Means
 from torchsa._methods.sobol.settings import Settings
 from torchsa._methods.sobol.subsets import Subsets
@@ -17,16 +18,17 @@ from torchsa._results.intervals import Statistic
 from torchsa._results.report import Report
 
 
-def report_indices(settings: Settings, subsets: Subsets | None, runs: Runs, sums: Sums) -> Report:
+def report_indices(
+    settings: Settings, subsets: Subsets | None, bases: Bases | None, runs: Runs, sums: Sums
+) -> Report:
     """Every index that the settings ask for."""
     origin = None if settings.centered else sums.shift / sums.scale.amax(0)
     statistic, groups = _Statistics(settings.has_b, origin), runs.plan.layout.groups
     moments = lambda mean: mean.shifted_mean[:, 0], lambda mean: mean.variance[:, 0]
     report = report_of(runs, sums, *map(statistic, moments))
-    constant_groups, known = runs.plan.factors.constant_groups, None
-    fixed = report.constant_groups()[:, None]
-    if groups - len(constant_groups) == 1 and not runs.noisy:  # it causes all of the variance
-        known = torch.ones_like(fixed), (~fixed).double()
+    constant_groups, fixed = runs.plan.factors.constant_groups, report.constant_groups()[:, None]
+    known = None if runs.noisy else report.only_cause()
+    fitted = Shares.of(bases, sums.terms, sums.counts) if bases else None
 
     def of_groups(values: Tensor) -> Tensor:
         return values[:, :groups] if subsets else values
@@ -36,6 +38,9 @@ def report_indices(settings: Settings, subsets: Subsets | None, runs: Runs, sums
         return (values.masked_fill(fixed, 0) if constant_groups else values).sum(1)
 
     for name, formula in settings.formulas.items():
+        if fitted and formula in ESTIMATORS[FITTED]:
+            fitted.add_index(report, name, known)
+            continue
         index = statistic(formula, of_groups)
         report.estimate(name, index, known=known, skewed=formula in MEANS_OF_SQUARES)
         if name in ("first_order", "total_order"):
@@ -43,6 +48,10 @@ def report_indices(settings: Settings, subsets: Subsets | None, runs: Runs, sums
     total = settings.formulas["total_order"]
     skewed = total in MEANS_OF_SQUARES
     report.estimate("mean_dimension", statistic(total, summed), skewed=skewed)
+    if fitted:
+        fitted.note_strays(report)
+        if total in ESTIMATORS[FITTED]:
+            fitted.add_overall(report)
     if settings.second_order:
         known = fixed[:, None] | fixed, report.scale.new_zeros(())
         report.estimate("second_order", statistic(estimators.second_order), known=known)

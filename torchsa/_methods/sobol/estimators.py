@@ -116,13 +116,23 @@ def _diagonal(pairs: Tensor) -> Tensor:
     return torch.eye(pairs.shape[1], dtype=torch.bool, device=pairs.device)[:, :, None]
 
 
+def fitted_first(mean: Means) -> Tensor:
+    """For a set of groups, which has no fit. `_methods/fitted` has the groups' own indices."""
+    return saltelli2010_first(mean)
+
+
+def fitted_total(mean: Means) -> Tensor:
+    """Likewise."""
+    return jansen_total(mean)
+
+
 class Estimator(NamedTuple):
     first_order: Formula | None
     total_order: Formula | None
 
 
-MEANS_OF_SQUARES = (jansen_total, azzini_total)
-DEFAULT = "saltelli2010"
+MEANS_OF_SQUARES = (jansen_total, azzini_total, fitted_total)
+DEFAULT, FITTED = "saltelli2010", "fitted"
 ESTIMATORS = {
     "saltelli2010": Estimator(saltelli2010_first, jansen_total),
     "sobol1993": Estimator(sobol1993_first, None),
@@ -138,6 +148,7 @@ ESTIMATORS = {
         lambda mean: correlation(mean, B, AB), lambda mean: 1 - correlation(mean, A, AB)
     ),
     "azzini": Estimator(azzini_first, azzini_total),
+    FITTED: Estimator(fitted_first, fitted_total),
 }
 
 

@@ -4,13 +4,13 @@ from torchsa._methods.flags import REPLICATES_FLAG, STUDY_FLAGS
 from torchsa._methods.sobol.estimators import DEFAULT, ESTIMATORS
 from torchsa._results.measures import (
     FIRST_ORDER,
+    MEAN_DIMENSION,
     PAIR_AXES,
     TOTAL_ORDER,
     Flag,
     Measure,
     Method,
     aggregate,
-    detail,
 )
 
 
@@ -29,7 +29,7 @@ SOBOL = Method(
         TOTAL_ORDER,
         aggregate(FIRST_ORDER),
         aggregate(TOTAL_ORDER),
-        detail("mean_dimension", "the sum of the total indices"),
+        MEAN_DIMENSION,
         _of_pairs("second_order", "the share that a pair adds to its two first-order shares"),
         _of_pairs("pair_total", "the share that involves either factor of a pair"),
         _of_sets("subset_closed", "the share that a set causes alone", is_explained=True),

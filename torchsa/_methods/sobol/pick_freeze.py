@@ -10,9 +10,11 @@ from torchsa._checks import MAX_POINTS, whole_number
 from torchsa._engine.analysis import Analysis
 from torchsa._engine.batch import Batch
 from torchsa._engine.plan import Draw, Plan, checked_size
-from torchsa._engine.sums import segment_count, term_shapes
+from torchsa._engine.sums import FEWEST_SEGMENTS, segment_count, term_shapes
 from torchsa._inputs.factors import Factors
+from torchsa._methods.fitted.terms import Bases
 from torchsa._methods.sobol.analysis import report_indices
+from torchsa._methods.sobol.estimators import FITTED
 from torchsa._methods.sobol.measures import SOBOL
 from torchsa._methods.sobol.reduce import BlockReducer
 from torchsa._methods.sobol.settings import Settings
@@ -60,10 +62,12 @@ class PickFreeze:
         """With its own settings, or with others that need no other rows."""
         plan = self.plan if settings is None else replace(self.plan, settings=settings.record())
         settings = settings or self.settings
+        segments = settings.replicates or FEWEST_SEGMENTS
+        bases = Bases(plan.factors, segments) if FITTED in settings.estimator else None
         return Analysis(
             plan,
-            BlockReducer.of(settings, plan.layout),
-            partial(report_indices, settings, self._subsets),
+            BlockReducer.of(settings, plan.layout, bases),
+            partial(report_indices, settings, self._subsets, bases),
             watched=("first_order", "total_order"),
             transform=TRANSFORMS[settings.transform],
         )

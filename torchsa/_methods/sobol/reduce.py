@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsa._engine.batch import Piece
+from torchsa._methods.fitted.terms import Bases, FitTerms
 from torchsa._methods.sobol.settings import PARTS, Settings
 from torchsa._sampling.layout import Layout, Part
 
@@ -20,9 +22,10 @@ class BlockReducer:
     resamples: tuple[range, ...] | None  # the parts of a design that is not plain
     stairs: bool
     is_bilinear: bool
+    fit: FitTerms | None
 
     @classmethod
-    def of(cls, settings: Settings, layout: Layout) -> "BlockReducer":
+    def of(cls, settings: Settings, layout: Layout, bases: Bases | None = None) -> "BlockReducer":
         letters = []
         for letter, part in PARTS.items():
             if part in settings.parts and (settings.is_plain or part.donor is None):
@@ -30,9 +33,10 @@ class BlockReducer:
                 letters.append((letter, layout.spans[part], base))
         resamples = None if settings.is_plain else tuple(layout.spans.values())
         has_pairs = settings.second_order or settings.pair_totals
-        is_bilinear = settings.is_plain and not (settings.transform or has_pairs)
-        terms = tuple(settings.terms)
-        return cls(terms, tuple(letters), layout.groups, resamples, layout.stairs, is_bilinear)
+        is_bilinear = settings.is_plain and not (settings.transform or has_pairs or bases)
+        terms, groups = tuple(settings.terms), layout.groups
+        fit = FitTerms(bases, np.arange(groups)) if bases else None
+        return cls(terms, tuple(letters), groups, resamples, layout.stairs, is_bilinear, fit)
 
     def __call__(self, piece: Piece) -> dict[str, Tensor]:
         z, letters = piece.z, {}
@@ -44,7 +48,10 @@ class BlockReducer:
         if self.resamples:
             parts = [z.narrow(2, rows.start, len(rows)) for rows in self.resamples]
             letters["d"] = _typical_steps(parts, self.stairs)
-        return {term: _sum_of(term, letters, self.groups, piece) for term in self.terms}
+        sums = {term: _sum_of(term, letters, self.groups, piece) for term in self.terms}
+        if self.fit:
+            sums |= self.fit(piece, letters["a"], letters["b"], {"d": letters["d"]})
+        return sums
 
 
 def _sum_of(term: str, letters: dict[str, Tensor], groups: int, piece: Piece) -> Tensor:

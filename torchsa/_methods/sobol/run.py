@@ -11,6 +11,7 @@ from torchsa._engine.analysis import Analysis
 from torchsa._engine.options import RunOptions, StudyOptions
 from torchsa._engine.run_study import checked_budget
 from torchsa._engine.runner import running
+from torchsa._methods.sobol.estimators import FITTED
 from torchsa._methods.sobol.pick_freeze import PickFreeze
 from torchsa._methods.sobol.ranked import ranked_report
 from torchsa._methods.sobol.settings import Settings
@@ -92,6 +93,11 @@ def sobol(
     def analysis(seed: int, replicates: int | None) -> Analysis:
         _check_combination(whole, transform, sampler, differentiable)
         settings = Settings(**choices | {"replicates": replicates})
+        if differentiable and FITTED in settings.estimator:
+            raise ValueError(
+                "estimator='fitted' chooses its fit from the runs, which has no gradient, so it "
+                "does not go with differentiable=True. Use the default estimator."
+            )
         return PickFreeze(factors_of(problem), n, seed, settings).analysis()
 
     if transform != "rank":

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from torchsa._checks import MAX_REPLICATES, one_of, switch, whole_number
-from torchsa._methods.sobol.estimators import DEFAULT, ESTIMATORS, terms_of
+from torchsa._methods.sobol.estimators import DEFAULT, ESTIMATORS, FITTED, terms_of
 from torchsa._methods.sobol.means import PAIRS_OF_OPPOSITE_STEPS, PAIRS_OF_STEPS, Formula
 from torchsa._sampling.layout import Part
 from torchsa._wording import option
@@ -125,7 +125,7 @@ class Settings:
 
     def _serves_totals(self, name: str) -> bool:
         formula = ESTIMATORS[name].total_order
-        if formula is None or not self.is_plain:
+        if formula is None or name == FITTED or not self.is_plain:
             return formula is ESTIMATORS["jansen"].total_order
         return set("".join(terms_of(formula, False))) <= set("ad*")
 

@@ -1,0 +1,1 @@
+"""Indices from main effects that are fitted to the steps; see docs/estimators.md."""

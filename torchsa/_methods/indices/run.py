@@ -1,0 +1,127 @@
+"""`indices`: from the accuracy that is asked for to a result."""
+
+from typing import Any, Unpack
+
+from torchsa._api.problem import Problem, factors_of
+from torchsa._api.result import Result
+from torchsa._api.study import study_result
+from torchsa._checks import known_keywords, number_between, switch, whole_number
+from torchsa._engine.analysis import Analysis, report_of
+from torchsa._engine.evaluators.plain import Plain
+from torchsa._engine.options import LongOptions
+from torchsa._engine.plan import Plan
+from torchsa._engine.run_study import DEFAULT_BUDGET
+from torchsa._methods.flags import STUDY_FLAGS
+from torchsa._methods.indices.course import IndicesCourse
+from torchsa._methods.indices.schedule import FEWEST_BLOCKS, REPLICATES, Goal
+from torchsa._methods.indices.stage import PARTS
+from torchsa._models.model import ModelFunction
+from torchsa._results.measures import (
+    FIRST_ORDER,
+    MEAN_DIMENSION,
+    TOTAL_ORDER,
+    Flag,
+    Method,
+    aggregate,
+    detail,
+)
+from torchsa._sampling.layout import Layout
+from torchsa._sampling.sobol import SobolPoints
+from torchsa._wording import option
+
+INDICES = Method(
+    "indices",
+    (
+        FIRST_ORDER,
+        TOTAL_ORDER,
+        aggregate(FIRST_ORDER),
+        aggregate(TOTAL_ORDER),
+        MEAN_DIMENSION,
+        detail(
+            "blocks",
+            "the blocks in which a factor had a run of its own",
+            "factor",
+            per_output=False,
+        ),
+    ),
+    (
+        Flag("rtol", "or within this share of the factor's total index", commands="run"),
+        Flag("gradients", "treat the model as a black box", False, "run"),
+        *STUDY_FLAGS,
+    ),
+)
+
+
+def indices(
+    model: ModelFunction,
+    problem: Problem,
+    *,
+    tol: float | None = 0.01,
+    rtol: float | None = None,
+    max_evaluations: int | None = None,
+    gradients: bool | None = None,
+    **options: Unpack[LongOptions],
+) -> Result:
+    """First-order and total Sobol' indices to a stated accuracy, from as few runs as it can.
+
+    It fits each factor's main effect, stops each factor when it is known, and lets gradients stand
+    in for runs where they prove good enough. docs/indices.md has the method and its limits. The
+    strategy may improve between releases; within one, a seed repeats the result.
+
+    Args:
+        model: A callable from `[rows, k]` to `[rows, *output_shape]`.
+        problem: The factors, which are taken to be independent.
+        tol: The 95% half-width that every index is to have at most.
+        rtol: Or this share of the factor's total index, if that is larger. With `tol=None` it
+            holds alone. With neither, the result is the best that `max_evaluations` buys.
+        max_evaluations: The budget of runs, in which a gradient counts as three. It is 100
+            million unless given. When it is spent, the result has `converged=False`.
+        gradients: None takes them if the model has them and there are many more factors than
+            outputs. True insists on them, and False forbids them.
+        **options: `seed`, `device`, `dtype`, `batch_size`, `on_invalid`, `progress`, `shortcut`,
+            `output_names`, `checkpoint`, `checkpoint_seconds`, `resume` and `process_group`, as
+            for `sobol`.
+
+    Returns:
+        A result with `first_order`, `total_order`, `mean_dimension`, and each factor's `blocks`.
+        `evaluations` and `gradient_evaluations` say what it spent.
+
+    Examples:
+        >>> import torchsa as sa
+        >>> f = sa.functions.ishigami()
+        >>> result = sa.indices(f, f.problem, tol=0.002, seed=0)
+        >>> result.converged, [round(index, 2) for index in result.total_order.tolist()]
+        (True, [0.56, 0.44, 0.24])
+    """
+    if "n" in options:
+        raise ValueError(
+            f"indices chooses its own size. In place of {option('n')}, give {option('tol')} or "
+            f"{option('max_evaluations')}."
+        )
+    known_keywords(options, LongOptions.__annotations__)
+    factors, gradients = factors_of(problem), switch("gradients", gradients, may_be_none=True)
+    course = IndicesCourse(factors, _goal(tol, rtol, max_evaluations), gradients)
+
+    def first(seed: int, _: int | None) -> Analysis:
+        """No more than what the model is met with, since each stage brings its own sums."""
+        layout = Layout(PARTS, factors.group_of)
+        draw = SobolPoints(len(factors), layout.matrices, seed, replicates=REPLICATES).draw
+        settings = {"replicates": REPLICATES, "gradients": gradients}
+        plan = Plan(INDICES, factors, FEWEST_BLOCKS, seed, layout, draw, settings, REPLICATES)
+        return Analysis(plan, lambda _: {}, report_of, evaluator=lambda calls, _: Plain(calls))
+
+    given: Any = options
+    return study_result(model, first, given, REPLICATES, course=course)
+
+
+def _goal(tol: float | None, rtol: float | None, max_evaluations: int | None) -> Goal:
+    goal = Goal(
+        None if tol is None else number_between("tol", tol, 0),
+        None if rtol is None else number_between("rtol", rtol, 0),
+        DEFAULT_BUDGET
+        if max_evaluations is None
+        else whole_number("max_evaluations", max_evaluations),
+    )
+    if goal.is_open and max_evaluations is None:
+        raise ValueError("With tol=None, give rtol or max_evaluations, so that the study can end.")
+    return goal

@@ -1,0 +1,190 @@
+"""Which groups are known, which may rest, and what the next stage therefore runs."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsa._checks import MAX_POINTS
+from torchsa._devices import on_host
+from torchsa._engine.sums import Sums, rescaled
+from torchsa._methods.fitted.effects import NORMAL_KURTOSIS
+from torchsa._methods.fitted.estimate import Estimate
+from torchsa._methods.fitted.shares import Shares
+from torchsa._methods.fitted.terms import PREFIX
+from torchsa._methods.indices.ledger import Ledger
+from torchsa._methods.indices.stage import (
+    BUNDLE_FOURTHS,
+    BUNDLE_SQUARES,
+    GAP_SQUARES,
+    MISS_SQUARES,
+    STEPPED,
+    Stage,
+)
+from torchsa._results.findings import Findings
+from torchsa._results.quantity import critical_value
+from torchsa._wording import option
+
+REPLICATES = 8
+FEWEST_BLOCKS = 2 * REPLICATES  # that give any estimate
+GROUP_BLOCKS, SLOPED_BLOCKS = 256, 128  # of true steps that a group has before it may rest
+STUDY_BLOCKS = 2048  # in which an event of one run in a thousand shows with 99% chance
+# A group rests only when so many of its steps count, unless it has had this many blocks.
+FEWEST_LARGE_STEPS, PATIENT_BLOCKS = 12, 2**14
+FEWEST_RESTING = 6  # fewer would save too little, with the rows that check them
+# A bundle ends where its groups' total indices reach these sums, so that large ones mask no small.
+BUNDLE_SHARES = 1e-6, 0.03
+# A bundle's step is too large by this many standard errors, or its fourth power by this factor.
+ALARM_ERRORS, ALARM_FOURTHS = 4, 6
+NEGLIGIBLE_SHARE = 1e-9  # of the variance, which round-off may cause
+GREATEST_MISS = 0.2  # of a predicted step's square, if gradients are to stand in for true steps
+CORRECTION_SHARE = 0.75  # of the accuracy asked for, that the true steps' correction may take up
+MOST_LEAD = 64  # predicted steps for each true one
+OPEN_TARGET = 0.25  # of the widest interval, to which groups are run when no accuracy is asked for
+LEAST_GROWTH = 0.25  # that is worth a last stage, for the balance that its points lose
+
+
+@dataclass(frozen=True)
+class Goal:
+    tol: float | None
+    rtol: float | None
+    budget: int
+
+    @property
+    def is_open(self) -> bool:
+        return self.tol is None and self.rtol is None
+
+    def allowed(self, totals: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        """The half-width that will do for each group and output."""
+        if self.is_open:
+            return np.full_like(totals, OPEN_TARGET * widths.max())
+        return np.maximum(self.tol or 0, (self.rtol or 0) * totals)
+
+
+class Verdict:
+    """Where a study stands against its goal. Arrays are `[groups]` or `[groups, outputs]`."""
+
+    def __init__(self, goal: Goal, ledger: Ledger, shares: Shares, findings: Findings) -> None:
+        self._goal, self._ledger, self._shares = goal, ledger, shares
+        margins = [findings.margins(name)[1] for name in ("first_order", "total_order")]
+        # A constant output's NaN asks for nothing.
+        self.widths = np.nan_to_num(on_host(torch.maximum(*margins)), nan=0, posinf=np.inf)
+        self._totals = np.nan_to_num(on_host(findings["total_order"].value)).clip(0)
+        self.allowed = goal.allowed(self._totals, self.widths)
+        self.is_wide = (self.widths > self.allowed).any(1)
+        tails = np.where(self._totals > NEGLIGIBLE_SHARE, on_host(shares.effects.kurtosis), 0).max(
+            1
+        )
+        needed = np.minimum(FEWEST_LARGE_STEPS * tails, PATIENT_BLOCKS)
+        self._lacks_steps = ledger.stepped < np.maximum(needed, ledger.required)
+        self._is_unknown = self.is_wide | self._lacks_steps | (ledger.watched < GROUP_BLOCKS)
+        self.is_done = not self._is_unknown.any() and ledger.blocks >= STUDY_BLOCKS
+
+    def next_stage(self, gradients: int) -> Stage | None:
+        """The groups that lag most go first. None if all is known, or the budget is spent."""
+        if self.is_done:
+            return None
+        ledger, steps = self._ledger, self._wants_steps()
+        position = np.where(steps, ledger.stepped, ledger.watched)
+        start = int(position[self._is_unknown].min(initial=ledger.blocks))
+        is_due = self._is_unknown & (position == start)
+        stepped = is_due & steps
+        if (~stepped).sum() < FEWEST_RESTING:
+            stepped |= ledger.stepped == start
+        watched = (is_due | stepped) & (ledger.watched == start)
+        # A catch-up's bundle has been checked in these blocks before.
+        bundle = self._bundles(~stepped) if start == ledger.blocks else 0
+        stop = 1 << start.bit_length()
+        if not is_due.any():
+            stop = max(stop, STUDY_BLOCKS)
+        has_slopes = (ledger.is_sloped & (stepped | watched)).any()
+        bundle = np.where(stepped, STEPPED, bundle)
+        stage = Stage(start, stop, bundle, watched, gradients if has_slopes else 0)
+        stage = _within(stage, self._goal.budget - ledger.cost)
+        is_worth_it = stage.stop == stop or stage.stop > start * (1 + LEAST_GROWTH)
+        return stage if is_worth_it and stop <= MAX_POINTS else None
+
+    def shortfall(self) -> str:
+        """Why the study is not done."""
+        if not self.is_wide.any():
+            return "the intervals are narrow enough, but a rare event may not have shown yet"
+        worst = np.unravel_index((self.widths - self.allowed).argmax(), self.widths.shape)
+        return (
+            f"{self.is_wide.sum():,} of {len(self.is_wide):,} factors have too wide a 95% interval, "
+            f"at worst with a half-width of {self.widths[worst]:.2g} for {self.allowed[worst]:.2g}"
+        )
+
+    def _wants_steps(self) -> np.ndarray:
+        """Whether a group that is not known needs true steps, rather than predicted ones."""
+        ledger = self._ledger
+        if not ledger.is_sloped.any():
+            return ~ledger.is_sloped
+        spread = on_host(ledger.terms[GAP_SQUARES].sum(0).sqrt() / self._shares.variance.mean(0))
+        width = critical_value(0.95, REPLICATES - 1) * spread / (2 * ledger.stepped[:, None])
+        is_loose = (width > CORRECTION_SHARE * self.allowed).any(1)
+        is_far_ahead = ledger.watched >= MOST_LEAD * ledger.stepped
+        return ~ledger.is_sloped | self._lacks_steps | is_loose | is_far_ahead
+
+    def _bundles(self, is_resting: np.ndarray) -> np.ndarray:
+        shares = self._totals.max(1) * is_resting
+        order, bundle = shares.argsort(kind="stable"), np.zeros(len(shares), dtype=np.int64)
+        bundle[order] = np.searchsorted(BUNDLE_SHARES, shares[order].cumsum())
+        return bundle
+
+
+def first_stage(groups: int, gradients: int, budget: int) -> Stage:
+    stop, everyone = SLOPED_BLOCKS if gradients else GROUP_BLOCKS, np.ones(groups, dtype=bool)
+    stage = _within(Stage(0, stop, STEPPED * everyone, everyone, gradients), budget)
+    if stage.stop < FEWEST_BLOCKS:
+        raise ValueError(
+            f"{option('max_evaluations')}={budget:,} is too few: any estimate for {groups:,} "
+            f"factors takes {FEWEST_BLOCKS * stage.block_cost:,} runs. Raise it, or group them."
+        )
+    return stage
+
+
+def _within(stage: Stage, budget: int) -> Stage:
+    """The stage, cut to the blocks that the budget pays for, as many for each replicate."""
+    blocks = budget // stage.block_cost // REPLICATES * REPLICATES
+    return replace(stage, stop=min(stage.stop, stage.start + blocks))
+
+
+def after_first_stage(ledger: Ledger, fewest_sloped: float) -> Ledger:
+    """With the groups whose steps the gradient predicts well, if there are enough of them."""
+    is_sloped = np.zeros_like(ledger.is_sloped)
+    if MISS_SQUARES in ledger.terms and len(is_sloped) >= FEWEST_RESTING:
+        misses, squares = (on_host(ledger.terms[n].sum(0)) for n in (MISS_SQUARES, PREFIX + "d*d"))
+        # A group that has not been seen to act has not tested the gradient.
+        is_sloped = (misses <= GREATEST_MISS * squares).all(1) & squares.any(1)
+        is_sloped &= is_sloped.sum() >= fewest_sloped
+    required = np.where(is_sloped, SLOPED_BLOCKS, GROUP_BLOCKS)
+    return replace(ledger, is_sloped=is_sloped, required=required)
+
+
+def after_check(ledger: Ledger, stage: Stage, sums: Sums, shares: Shares) -> Ledger:
+    """With true steps required up to this stage's end, in any bundle that moved the output by
+    more than its groups can: a set's total effect is at most the sum of its members'."""
+    required, blocks = ledger.required.copy(), sums.counts.sum().clamp_min(1)
+    own = {name: sums.terms[name] for name in (BUNDLE_SQUARES, BUNDLE_FOURTHS)}
+    squares, fourths = (
+        t.sum(0) / blocks for t in rescaled(own, sums.scale / ledger.scale).values()
+    )
+    for number, members in enumerate(stage.bundles):
+        if _is_alarming(squares[number], fourths[number], blocks, members, shares):
+            required[members] = required[members].clip(stage.stop)
+    return replace(ledger, required=required)
+
+
+def _is_alarming(
+    square: Tensor, fourth: Tensor, blocks: Tensor, members: np.ndarray, shares: Shares
+) -> bool:
+    index = torch.from_numpy(members).to(square.device)
+    each = 2 * shares.effects.total.values.index_select(1, index)  # a step's mean square
+    credit = Estimate.of(each.sum(1))
+    error = (credit.squared_error + (fourth - square**2).clamp_min(0) / blocks).sqrt()
+    tails = shares.effects.kurtosis[index].clamp_min(NORMAL_KURTOSIS)
+    credited_fourth = (tails.sqrt() * each.mean(0)).sum(0).square()
+    is_large = square > credit.value + ALARM_ERRORS * error
+    is_real = square > NEGLIGIBLE_SHARE * shares.variance.mean(0)
+    return bool((is_real & (is_large | (fourth > ALARM_FOURTHS * credited_fourth))).any())
