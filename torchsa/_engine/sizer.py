@@ -10,6 +10,7 @@ from torchsa._engine.plan import Plan
 from torchsa._wording import option
 
 CORE_CACHE_VALUES = 3 * 2**17  # a call rounds down, and so spans from half of this to all
+POINT_PASSES = 4  # copies of a call's points that are held at once, some of them as float64
 EFFICIENT_ROWS = 2048  # fewer would starve a matrix product
 
 
@@ -42,6 +43,9 @@ class CallSizer:
         rows = max(call_values(self._device) // width, 1)
         if makes_rows and self._device.type == "cpu":  # a core's own cache beats the shared one
             rows = min(rows, max(torch.get_num_threads() * CORE_CACHE_VALUES // k, EFFICIENT_ROWS))
+        if not makes_rows:  # a block of few rows has more values in its points than in a layer
+            points = self._plan.layout.matrices * k
+            rows = min(rows, block * max(call_values(self._device) // POINT_PASSES // points, 1))
         if block <= rows < self._plan.evaluations:
             rows = block * power_of_two_within(rows // block)  # so that calls align with segments
         self.rows = min(max(rows // passes, 1), self._ceiling)
