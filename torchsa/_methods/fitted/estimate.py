@@ -5,6 +5,9 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+# Of an overcount. The rest stays, since an estimate that is low by chance has a low error too.
+CORRECTED = 0.5
+
 
 class Estimate(NamedTuple):
     """`values` is `[segments, ...]`. The others correct the squared error that their scatter gives.
@@ -42,7 +45,8 @@ class Estimate(NamedTuple):
     def squared_error(self) -> Tensor:
         segments = len(self.values)
         scatter = (self.values - self.value).square().sum(0) / (segments * (segments - 1))
-        return (scatter - self.overcount).maximum(scatter.minimum(self.overcount)) + self.doubt
+        spare = CORRECTED * self.overcount
+        return (scatter - spare).maximum(scatter.minimum(spare)) + self.doubt
 
     def over(self, whole: Tensor) -> Self:
         """As a share of the mean of `whole`, whose error partly cancels this one's."""

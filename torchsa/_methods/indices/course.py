@@ -15,7 +15,7 @@ from torchsa._methods.fitted.shares import MOMENTS, Shares
 from torchsa._methods.fitted.terms import Bases
 from torchsa._methods.indices import schedule
 from torchsa._methods.indices.ledger import Ledger
-from torchsa._methods.indices.schedule import REPLICATES, Goal, Verdict
+from torchsa._methods.indices.schedule import Goal, Verdict
 from torchsa._methods.indices.slopes import obstacle_to_gradients
 from torchsa._methods.indices.stage import RUNS_PER_GRADIENT, Stage
 from torchsa._results.intervals import Segments
@@ -30,7 +30,9 @@ class IndicesCourse:
 
     def __init__(self, factors: Factors, goal: Goal, gradients: bool | None) -> None:
         self.goal, self._gradients = goal, gradients
-        self._groups, self._bases = len(factors.group_names), Bases(factors, REPLICATES)
+        self._groups = len(factors.group_names)
+        self.replicates = schedule.replicates_for(self._groups)
+        self._bases = Bases(factors, self.replicates)
         self._effects: Effects | None = None
 
     def analysis(self, first: Analysis, extras: dict[str, Tensor]) -> Analysis:
@@ -52,13 +54,13 @@ class IndicesCourse:
                 if ledger.scale.is_meta:
                     return report
                 if not before.blocks:
-                    ledger = schedule.after_first_stage(
-                        ledger, self._fewest_sloped(stage.gradients)
-                    )
+                    verdict = Verdict(self.goal, ledger, shares, report.findings)
+                    fewest = self._fewest_sloped(stage.gradients)
+                    ledger = schedule.after_first_stage(ledger, stage, verdict, fewest)
                 if stage.start == before.blocks:
                     ledger = schedule.after_check(ledger, stage, study.sums, shares)
                 verdict = Verdict(self.goal, ledger, shares, report.findings)
-                following = verdict.next_stage(study.runner.outputs.count)
+                following = verdict.next_stage(stage.stop, study.runner.outputs.count)
             if (following := study.team.broadcast(following)) is None:
                 return self._concluded(report, ledger, verdict)
             self._begin(study, ledger, following)

@@ -17,7 +17,7 @@ from torchsa._methods.fitted.effects import TINY, Sample, kurtosis
 from torchsa._methods.fitted.estimate import segment_values
 from torchsa._methods.fitted.shares import MOMENTS
 from torchsa._methods.fitted.terms import PREFIX
-from torchsa._methods.indices.stage import GAP_SQUARES, MISS_SQUARES, RUNS_PER_GRADIENT, Stage
+from torchsa._methods.indices.stage import MISS_SQUARES, RUNS_PER_GRADIENT, Stage
 
 PAIRED = "paired/"  # sums of predicted steps, over only the blocks that have the true ones too
 COUNTS = "counts"
@@ -135,7 +135,7 @@ def _by_group(stage: Stage, terms: dict[str, Tensor]) -> list[tuple[str, Tensor,
     """Each sum that is kept for every group, its name in a ledger, and the groups it holds for."""
     found = []
     for name, term in terms.items():
-        if name in (MISS_SQUARES, GAP_SQUARES) or _has(name, "d"):
+        if name == MISS_SQUARES or _has(name, "d"):
             found.append((name, term, stage.stepped))
         elif name.startswith(PREFIX):
             found.append((name, term, stage.watched))

@@ -13,7 +13,7 @@ from torchsa._engine.plan import Plan
 from torchsa._engine.run_study import DEFAULT_BUDGET
 from torchsa._methods.flags import STUDY_FLAGS
 from torchsa._methods.indices.course import IndicesCourse
-from torchsa._methods.indices.schedule import FEWEST_BLOCKS, REPLICATES, Goal
+from torchsa._methods.indices.schedule import FEWEST_BLOCKS, Goal
 from torchsa._methods.indices.stage import PARTS
 from torchsa._models.model import ModelFunction
 from torchsa._results.measures import (
@@ -102,16 +102,16 @@ def indices(
     factors, gradients = factors_of(problem), switch("gradients", gradients, may_be_none=True)
     course = IndicesCourse(factors, _goal(tol, rtol, max_evaluations), gradients)
 
-    def first(seed: int, _: int | None) -> Analysis:
+    def first(seed: int, replicates: Any) -> Analysis:
         """No more than what the model is met with, since each stage brings its own sums."""
         layout = Layout(PARTS, factors.group_of)
-        draw = SobolPoints(len(factors), layout.matrices, seed, replicates=REPLICATES).draw
-        settings = {"replicates": REPLICATES, "gradients": gradients}
-        plan = Plan(INDICES, factors, FEWEST_BLOCKS, seed, layout, draw, settings, REPLICATES)
+        draw = SobolPoints(len(factors), layout.matrices, seed, replicates=replicates).draw
+        settings = {"replicates": replicates, "gradients": gradients}
+        plan = Plan(INDICES, factors, FEWEST_BLOCKS, seed, layout, draw, settings, replicates)
         return Analysis(plan, lambda _: {}, report_of, evaluator=lambda calls, _: Plain(calls))
 
     given: Any = options
-    return study_result(model, first, given, REPLICATES, course=course)
+    return study_result(model, first, given, course.replicates, course=course)
 
 
 def _goal(tol: float | None, rtol: float | None, max_evaluations: int | None) -> Goal:

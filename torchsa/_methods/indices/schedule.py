@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsa._checks import MAX_POINTS
-from torchsa._devices import on_host
+from torchsa._devices import on_host, power_of_two_within
 from torchsa._engine.sums import Sums, rescaled
 from torchsa._methods.fitted.effects import NORMAL_KURTOSIS
 from torchsa._methods.fitted.estimate import Estimate
@@ -17,21 +17,23 @@ from torchsa._methods.indices.ledger import Ledger
 from torchsa._methods.indices.stage import (
     BUNDLE_FOURTHS,
     BUNDLE_SQUARES,
-    GAP_SQUARES,
     MISS_SQUARES,
+    RUNS_PER_GRADIENT,
     STEPPED,
     Stage,
 )
 from torchsa._results.findings import Findings
-from torchsa._results.quantity import critical_value
 from torchsa._wording import option
 
-REPLICATES = 8
-FEWEST_BLOCKS = 2 * REPLICATES  # that give any estimate
+FEWEST_BLOCKS = 32  # that give any estimate
+BLOCKS_AT_LEAST = 16  # in a stage, which then has as many for each replicate
+MANY_GROUPS = range(65, 4097)
 GROUP_BLOCKS, SLOPED_BLOCKS = 256, 128  # of true steps that a group has before it may rest
+INSURANCE_RUNS = 2**15
 STUDY_BLOCKS = 2048  # in which an event of one run in a thousand shows with 99% chance
 # A group rests only when so many of its steps count, unless it has had this many blocks.
 FEWEST_LARGE_STEPS, PATIENT_BLOCKS = 12, 2**14
+FEWEST_TRUE_STEPS = 4  # among those, where gradients predict the others
 FEWEST_RESTING = 6  # fewer would save too little, with the rows that check them
 # A bundle ends where its groups' total indices reach these sums, so that large ones mask no small.
 BUNDLE_SHARES = 1e-6, 0.03
@@ -39,8 +41,10 @@ BUNDLE_SHARES = 1e-6, 0.03
 ALARM_ERRORS, ALARM_FOURTHS = 4, 6
 NEGLIGIBLE_SHARE = 1e-9  # of the variance, which round-off may cause
 GREATEST_MISS = 0.2  # of a predicted step's square, if gradients are to stand in for true steps
-CORRECTION_SHARE = 0.75  # of the accuracy asked for, that the true steps' correction may take up
-MOST_LEAD = 64  # predicted steps for each true one
+# Predicted steps are added while so many of their standard errors are this share of a half-width.
+ROUGH_ERRORS, PREDICTED_SHARE = 2, 0.5
+SLOWEST_PER_GRADIENT = 2 * RUNS_PER_GRADIENT
+CLOSE = 0.9  # of the half-width allowed, above which a group joins a stage that is run anyway
 OPEN_TARGET = 0.25  # of the widest interval, to which groups are run when no accuracy is asked for
 LEAST_GROWTH = 0.25  # that is worth a last stage, for the balance that its points lose
 
@@ -73,33 +77,42 @@ class Verdict:
         self._totals = np.nan_to_num(on_host(findings["total_order"].value)).clip(0)
         self.allowed = goal.allowed(self._totals, self.widths)
         self.is_wide = (self.widths > self.allowed).any(1)
-        tails = np.where(self._totals > NEGLIGIBLE_SHARE, on_host(shares.effects.kurtosis), 0).max(
-            1
+        self._is_close = (self.widths > CLOSE * self.allowed).any(1)
+        self._tails = tails = on_host(shares.effects.kurtosis) * (self._totals > NEGLIGIBLE_SHARE)
+        least, fewest_true = least_blocks(len(tails)), least_blocks(len(tails), SLOPED_BLOCKS)
+        true, any_kind = (
+            np.minimum(steps * tails.max(1), PATIENT_BLOCKS)
+            for steps in (FEWEST_TRUE_STEPS, FEWEST_LARGE_STEPS)
         )
-        needed = np.minimum(FEWEST_LARGE_STEPS * tails, PATIENT_BLOCKS)
-        self._lacks_steps = ledger.stepped < np.maximum(needed, ledger.required)
-        self._is_unknown = self.is_wide | self._lacks_steps | (ledger.watched < GROUP_BLOCKS)
+        self._lacks_steps = ledger.stepped < true.clip(ledger.required).clip(fewest_true)
+        self._is_short = ledger.watched < np.maximum(any_kind, least)
+        self._is_unknown = self.is_wide | self._lacks_steps | self._is_short
         self.is_done = not self._is_unknown.any() and ledger.blocks >= STUDY_BLOCKS
 
-    def next_stage(self, gradients: int) -> Stage | None:
-        """The groups that lag most go first. None if all is known, or the budget is spent."""
+    def next_stage(self, after: int, gradients: int) -> Stage | None:
+        """None if all is known, or the budget is spent. The last stage ended at block `after`."""
         if self.is_done:
             return None
-        ledger, steps = self._ledger, self._wants_steps()
-        position = np.where(steps, ledger.stepped, ledger.watched)
-        start = int(position[self._is_unknown].min(initial=ledger.blocks))
-        is_due = self._is_unknown & (position == start)
-        stepped = is_due & steps
+        ledger = self._ledger
+        wants_steps = self._lacks_steps | ~(self._is_short | self._gains_by_gradients(self.widths))
+        wants_steps |= ~ledger.is_sloped
+        position = np.where(wants_steps, ledger.stepped, ledger.watched)
+        # Stages sweep from the groups that lag most to new blocks, so that they share their rows.
+        waiting = position[self._is_unknown]
+        ahead = waiting[waiting >= after] if after < ledger.blocks else waiting
+        start = int((ahead if len(ahead) else waiting).min(initial=ledger.blocks))
+        is_due = (self._is_unknown | self._is_close) & (position == start)
+        stepped = is_due & wants_steps
         if (~stepped).sum() < FEWEST_RESTING:
             stepped |= ledger.stepped == start
-        watched = (is_due | stepped) & (ledger.watched == start)
+        has_slopes = (ledger.is_sloped & (stepped | is_due)).any()
+        # A gradient that is taken anyway serves every group.
+        watched = is_due | stepped | (has_slopes & self._gains_by_gradients(self.allowed))
+        watched &= ledger.watched == start
         # A catch-up's bundle has been checked in these blocks before.
         bundle = self._bundles(~stepped) if start == ledger.blocks else 0
-        stop = 1 << start.bit_length()
-        if not is_due.any():
-            stop = max(stop, STUDY_BLOCKS)
-        has_slopes = (ledger.is_sloped & (stepped | watched)).any()
         bundle = np.where(stepped, STEPPED, bundle)
+        stop = max(1 << start.bit_length(), 0 if is_due.any() else STUDY_BLOCKS)
         stage = Stage(start, stop, bundle, watched, gradients if has_slopes else 0)
         stage = _within(stage, self._goal.budget - ledger.cost)
         is_worth_it = stage.stop == stop or stage.stop > start * (1 + LEAST_GROWTH)
@@ -115,16 +128,11 @@ class Verdict:
             f"at worst with a half-width of {self.widths[worst]:.2g} for {self.allowed[worst]:.2g}"
         )
 
-    def _wants_steps(self) -> np.ndarray:
-        """Whether a group that is not known needs true steps, rather than predicted ones."""
-        ledger = self._ledger
-        if not ledger.is_sloped.any():
-            return ~ledger.is_sloped
-        spread = on_host(ledger.terms[GAP_SQUARES].sum(0).sqrt() / self._shares.variance.mean(0))
-        width = critical_value(0.95, REPLICATES - 1) * spread / (2 * ledger.stepped[:, None])
-        is_loose = (width > CORRECTION_SHARE * self.allowed).any(1)
-        is_far_ahead = ledger.watched >= MOST_LEAD * ledger.stepped
-        return ~ledger.is_sloped | self._lacks_steps | is_loose | is_far_ahead
+    def _gains_by_gradients(self, widths: np.ndarray) -> np.ndarray:
+        """Whether the error of a group's predicted steps is much of these half-widths."""
+        spread = np.sqrt((self._tails - 1).clip(0) / self._ledger.watched[:, None])
+        part = ROUGH_ERRORS * self._totals * spread
+        return self._ledger.is_sloped & (part > PREDICTED_SHARE * widths).any(1)
 
     def _bundles(self, is_resting: np.ndarray) -> np.ndarray:
         shares = self._totals.max(1) * is_resting
@@ -133,8 +141,20 @@ class Verdict:
         return bundle
 
 
+def replicates_for(groups: int) -> int:
+    """Few keep the most of the points' balance. With many groups that counts for less than sure
+    errors do, since the group whose error is high by chance holds up all, until memory counts."""
+    return 16 if groups in MANY_GROUPS else 8
+
+
+def least_blocks(groups: int, fewest: int = GROUP_BLOCKS) -> int:
+    """Before which no group rests. With few groups, more of them are cheap insurance."""
+    return min(max(power_of_two_within(INSURANCE_RUNS // groups), fewest), STUDY_BLOCKS)
+
+
 def first_stage(groups: int, gradients: int, budget: int) -> Stage:
-    stop, everyone = SLOPED_BLOCKS if gradients else GROUP_BLOCKS, np.ones(groups, dtype=bool)
+    stop = least_blocks(groups, SLOPED_BLOCKS if gradients else GROUP_BLOCKS)
+    everyone = np.ones(groups, dtype=bool)
     stage = _within(Stage(0, stop, STEPPED * everyone, everyone, gradients), budget)
     if stage.stop < FEWEST_BLOCKS:
         raise ValueError(
@@ -145,21 +165,23 @@ def first_stage(groups: int, gradients: int, budget: int) -> Stage:
 
 
 def _within(stage: Stage, budget: int) -> Stage:
-    """The stage, cut to the blocks that the budget pays for, as many for each replicate."""
-    blocks = budget // stage.block_cost // REPLICATES * REPLICATES
+    """The stage, cut to the blocks that the budget pays for."""
+    blocks = budget // stage.block_cost // BLOCKS_AT_LEAST * BLOCKS_AT_LEAST
     return replace(stage, stop=min(stage.stop, stage.start + blocks))
 
 
-def after_first_stage(ledger: Ledger, fewest_sloped: float) -> Ledger:
-    """With the groups whose steps the gradient predicts well, if there are enough of them."""
-    is_sloped = np.zeros_like(ledger.is_sloped)
-    if MISS_SQUARES in ledger.terms and len(is_sloped) >= FEWEST_RESTING:
-        misses, squares = (on_host(ledger.terms[n].sum(0)) for n in (MISS_SQUARES, PREFIX + "d*d"))
-        # A group that has not been seen to act has not tested the gradient.
-        is_sloped = (misses <= GREATEST_MISS * squares).all(1) & squares.any(1)
-        is_sloped &= is_sloped.sum() >= fewest_sloped
-    required = np.where(is_sloped, SLOPED_BLOCKS, GROUP_BLOCKS)
-    return replace(ledger, is_sloped=is_sloped, required=required)
+def after_first_stage(ledger: Ledger, stage: Stage, verdict: Verdict, fewest: float) -> Ledger:
+    """With the groups whose steps the gradient predicts well, if they are not too few to pay."""
+    if not stage.gradients:
+        return ledger
+    misses, squares = (on_host(ledger.terms[n].sum(0)) for n in (MISS_SQUARES, PREFIX + "d*d"))
+    # A group that has not been seen to act has not tested the gradient.
+    is_sloped = (misses <= GREATEST_MISS * squares).all(1) & squares.any(1)
+    # The groups that will run longest would in the end be too few to pay for a gradient.
+    with np.errstate(all="ignore"):
+        lag = np.nan_to_num(verdict.widths / verdict.allowed).max(1)
+    is_sloped[(-lag).argsort(kind="stable")[: SLOWEST_PER_GRADIENT * stage.gradients]] = False
+    return replace(ledger, is_sloped=is_sloped & (is_sloped.sum() >= fewest))
 
 
 def after_check(ledger: Ledger, stage: Stage, sums: Sums, shares: Shares) -> Ledger:

@@ -20,9 +20,8 @@ from torchsa._sampling.layout import Layout, Part
 PARTS = Part(0), Part(0, 1), Part(1)  # A, the mixed rows and B
 STEPPED = -1  # in place of a bundle's number
 RUNS_PER_GRADIENT = 3
-# Sums of powers: of a bundle's step, of a step less the predicted one, and of their squares' gap.
-BUNDLE_SQUARES, BUNDLE_FOURTHS = "D*D", "D*D*D*D"
-MISS_SQUARES, GAP_SQUARES = "m*m", "m*m*s*s"
+# Sums of powers of a bundle's step, and of what the gradient misses of a group's step.
+BUNDLE_SQUARES, BUNDLE_FOURTHS, MISS_SQUARES = "D*D", "D*D*D*D", "m*m"
 
 
 @dataclass(frozen=True)
@@ -110,5 +109,4 @@ class _Reducer:
         if self._has_gradients:
             steps["g"] = g = piece.extra(LINEAR_STEPS)
             terms[MISS_SQUARES] = (d - g).square()
-            terms[GAP_SQUARES] = terms[MISS_SQUARES] * (d + g).square()
         return {name: term.sum(1) for name, term in terms.items()} | self._fit(piece, a, b, steps)
