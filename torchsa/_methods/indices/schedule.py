@@ -41,8 +41,8 @@ BUNDLE_SHARES = 1e-6, 0.03
 ALARM_ERRORS, ALARM_FOURTHS = 4, 6
 NEGLIGIBLE_SHARE = 1e-9  # of the variance, which round-off may cause
 GREATEST_MISS = 0.2  # of a predicted step's square, if gradients are to stand in for true steps
-# Predicted steps are added while so many of their standard errors are this share of a half-width.
-ROUGH_ERRORS, PREDICTED_SHARE = 2, 0.5
+ROUGH_ERRORS = 2  # in a half-width
+MUCH, MOST = 0.5, 0.8  # of a half-width, that the error of predicted steps may take up
 SLOWEST_PER_GRADIENT = 2 * RUNS_PER_GRADIENT
 CLOSE = 0.9  # of the half-width allowed, above which a group joins a stage that is run anyway
 OPEN_TARGET = 0.25  # of the widest interval, to which groups are run when no accuracy is asked for
@@ -93,9 +93,7 @@ class Verdict:
         """None if all is known, or the budget is spent. The last stage ended at block `after`."""
         if self.is_done:
             return None
-        ledger = self._ledger
-        wants_steps = self._lacks_steps | ~(self._is_short | self._gains_by_gradients(self.widths))
-        wants_steps |= ~ledger.is_sloped
+        ledger, wants_steps = self._ledger, self._wants_steps(gradients)
         position = np.where(wants_steps, ledger.stepped, ledger.watched)
         # Stages sweep from the groups that lag most to new blocks, so that they share their rows.
         waiting = position[self._is_unknown]
@@ -107,7 +105,7 @@ class Verdict:
             stepped |= ledger.stepped == start
         has_slopes = (ledger.is_sloped & (stepped | is_due)).any()
         # A gradient that is taken anyway serves every group.
-        watched = is_due | stepped | (has_slopes & self._gains_by_gradients(self.allowed))
+        watched = is_due | stepped | (has_slopes & self._is_rough(MUCH * self.allowed))
         watched &= ledger.watched == start
         # A catch-up's bundle has been checked in these blocks before.
         bundle = self._bundles(~stepped) if start == ledger.blocks else 0
@@ -128,11 +126,20 @@ class Verdict:
             f"at worst with a half-width of {self.widths[worst]:.2g} for {self.allowed[worst]:.2g}"
         )
 
-    def _gains_by_gradients(self, widths: np.ndarray) -> np.ndarray:
-        """Whether the error of a group's predicted steps is much of these half-widths."""
+    def _wants_steps(self, gradients: int) -> np.ndarray:
+        """Whether a group is better served by true steps than by predicted ones."""
+        ledger, gains = self._ledger, self._is_rough(MUCH * self.widths)
+        # Doubling the gradients has one price, however many groups' true steps it spares.
+        level = np.unique(ledger.watched, return_inverse=True)[1]
+        spared = np.bincount(level, ledger.stepped * (gains & self._is_unknown))[level]
+        pays = spared >= RUNS_PER_GRADIENT * gradients * ledger.watched
+        wants_gradients = self._is_short | (gains & (pays | self._is_rough(MOST * self.allowed)))
+        return self._lacks_steps | ~(ledger.is_sloped & wants_gradients)
+
+    def _is_rough(self, widths: np.ndarray) -> np.ndarray:
+        """Whether the error of a group's predicted steps alone would pass these half-widths."""
         spread = np.sqrt((self._tails - 1).clip(0) / self._ledger.watched[:, None])
-        part = ROUGH_ERRORS * self._totals * spread
-        return self._ledger.is_sloped & (part > PREDICTED_SHARE * widths).any(1)
+        return self._ledger.is_sloped & (ROUGH_ERRORS * self._totals * spread > widths).any(1)
 
     def _bundles(self, is_resting: np.ndarray) -> np.ndarray:
         shares = self._totals.max(1) * is_resting
