@@ -28,6 +28,7 @@ class LongOptions(RunOptions, total=False):
     resume: Any
     checkpoint: str | os.PathLike[str] | None
     checkpoint_seconds: float
+    check_model: bool
     process_group: Any
 
 

@@ -31,6 +31,10 @@ class Snapshot:
         """The stage that the study is in, and the block that it has come to there."""
         return self.header["stage"], self.header["done"]
 
+    def on_host(self) -> "Snapshot":
+        """For sending, since a pickled tensor would arrive on its sender's GPU."""
+        return Snapshot(self.header, {name: each.cpu() for name, each in self.tensors.items()})
+
     def continues(self, other: "Snapshot") -> bool:
         """Whether this is the same study as `other`, further on."""
         return (

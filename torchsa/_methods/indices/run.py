@@ -79,8 +79,8 @@ def indices(
         gradients: None takes them if the model has them and there are many more factors than
             outputs. True insists on them, and False forbids them.
         **options: `seed`, `device`, `dtype`, `batch_size`, `on_invalid`, `progress`, `shortcut`,
-            `output_names`, `checkpoint`, `checkpoint_seconds`, `resume` and `process_group`, as
-            for `sobol`.
+            `output_names`, `checkpoint`, `checkpoint_seconds`, `check_model`, `resume` and
+            `process_group`, as for `sobol`.
 
     Returns:
         A result with `first_order`, `total_order`, `mean_dimension`, and each factor's `blocks`.
