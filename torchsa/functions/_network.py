@@ -8,9 +8,9 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor, nn
 
+from torchsa._api.problem import Problem
 from torchsa._checks import MAX_FACTORS, number_between, whole_number
 from torchsa._inputs.distributions import Normal
-from torchsa._api.problem import Problem
 from torchsa._sampling.seeds import bit_stream
 from torchsa.functions._function import Function
 from torchsa.functions._relu_exact import of_relu_network

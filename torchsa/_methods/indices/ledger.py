@@ -79,7 +79,7 @@ class Ledger:
         return self.terms[PREFIX + "(1)"].sum(0) / self.counts.sum()
 
     def plus(self, stage: Stage, sums: Sums) -> Self:
-        """With a finished stage. This ledger stays as it is, so that it can be saved at any time."""
+        """With a finished stage. This ledger stays as it is, to be saved at any time."""
         largest, scale, terms = sums.scale.amax(0), self.scale, dict(self.terms)
         if not self.blocks or (largest > ROOM * scale).any():
             scale = largest.maximum(scale)

@@ -122,7 +122,7 @@ class Verdict:
             return "the intervals are narrow enough, but a rare event may not have shown yet"
         worst = np.unravel_index((self.widths - self.allowed).argmax(), self.widths.shape)
         return (
-            f"{self.is_wide.sum():,} of {len(self.is_wide):,} factors have too wide a 95% interval, "
+            f"{self.is_wide.sum():,} of {len(self.is_wide):,} factors have too wide an interval, "
             f"at worst with a half-width of {self.widths[worst]:.2g} for {self.allowed[worst]:.2g}"
         )
 
