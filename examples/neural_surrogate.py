@@ -33,8 +33,9 @@ for _ in range(500):
     ((network(x) - y) / y.std()).square().mean().backward()
     optimizer.step()
 
-of_simulator = sa.sobol(simulator, problem, n=2**14, seed=0)
-of_network = sa.sobol(network, problem, n=2**14, seed=0)
+# Say how accurate the indices must be, and the study finds its own size.
+of_simulator = sa.indices(simulator, problem, tol=0.002, seed=0)
+of_network = sa.indices(network, problem, tol=0.002, seed=0)
 gap = (of_network.total_order - of_simulator.total_order).abs().max()
 
 print(f"THE SIMULATOR: water flow through a borehole\n{of_simulator}\n")

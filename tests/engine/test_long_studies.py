@@ -224,7 +224,7 @@ def test_a_damaged_checkpoint_is_refused_and_left_alone(ishigami, tmp_path):
         with pytest.raises(ValueError, match="damaged"):
             sa.sobol(ishigami, ishigami.problem, 64, checkpoint=path)
         assert path.read_bytes() == damaged
-    path.write_bytes(good.replace(b'"version":"1"', b'"version":"9"'))
+    path.write_bytes(good.replace(b'"version":"2"', b'"version":"9"'))
     with pytest.raises(ValueError, match="Upgrade"):
         sa.sobol(ishigami, ishigami.problem, 64, checkpoint=path)
 

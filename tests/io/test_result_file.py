@@ -169,7 +169,7 @@ def test_a_file_loads_after_an_editor_has_saved_it(encoding, path):
         (b"[" * 100_000, "damaged"),
         (b"[1]", "not a torchsa result"),
         (b'{"format": "torchsa-checkpoint", "version": 1}', "not a torchsa result"),
-        (b'{"format": "torchsa-result", "version": 2}', "format 2.*Upgrade"),
+        (b'{"format": "torchsa-result", "version": 3}', "format 3.*Upgrade"),
         (SOBOL.read_bytes().replace(b'"dropped"', b'"n"'), "'n' is given twice"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -32,7 +32,7 @@ def test_the_surrogate_has_its_simulators_indices(capsys):
     found = example("neural_surrogate")
     assert (found["of_network"].total_order - found["simulator"].total_order).abs().max() < 0.01
     assert found["of_network"].shortcut
-    assert capsys.readouterr().out.count("sobol: n=") == 2
+    assert capsys.readouterr().out.count("indices: n=") == 2
 
 
 def test_the_thousand_factor_study_finds_the_spot():
