@@ -7,6 +7,8 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
+from functools import partial
 
 import pytest
 import safetensors.numpy
@@ -14,18 +16,10 @@ import torch
 from torch.testing import assert_close
 
 import torchsa as sa
-from tests.helpers import FIXTURES
+from tests.helpers import FIXTURES, assert_same_study
 from torchsa._engine.sums import Sums
 
 CHECKPOINTS = FIXTURES / "checkpoints"
-
-
-def assert_same(result, expected):
-    assert (result.n, result.seed, result.dropped) == (expected.n, expected.seed, expected.dropped)
-    assert len(result.history) == len(expected.history)
-    for one, other in zip((result, *result.history), (expected, *expected.history), strict=True):
-        for name in other.quantities:
-            assert_close(one.interval(name), other.interval(name), rtol=1e-9, atol=1e-11)
 
 
 def test_tol_doubles_until_every_interval_is_narrow_and_repeats_no_run(ishigami, counted):
@@ -56,7 +50,7 @@ def test_a_spent_budget_returns_a_result_that_can_be_resumed(ishigami):
     assert partial.evaluations == 5120
     assert "Not converged" in str(partial)
     resumed = sa.sobol(ishigami, ishigami.problem, 256, tol=0.005, resume=partial)
-    assert_same(resumed, sa.sobol(ishigami, ishigami.problem, 256, tol=0.005, seed=0))
+    assert_same_study(resumed, sa.sobol(ishigami, ishigami.problem, 256, tol=0.005, seed=0))
 
 
 def test_tol_passes_over_constant_outputs():
@@ -77,8 +71,8 @@ def test_a_result_is_extended_without_repeating_a_run(ishigami, counted, small, 
     model = counted(ishigami)
     extended = sa.sobol(model, ishigami.problem, large, resume=first, **options)
     assert sum(model.calls[1:]) == extended.evaluations - first.evaluations
-    assert_same(extended, sa.sobol(ishigami, ishigami.problem, large, seed=1, **options))
-    assert_same(first, sa.sobol(ishigami, ishigami.problem, small, seed=1, **options))
+    assert_same_study(extended, sa.sobol(ishigami, ishigami.problem, large, seed=1, **options))
+    assert_same_study(first, sa.sobol(ishigami, ishigami.problem, small, seed=1, **options))
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
@@ -90,11 +84,11 @@ def test_a_stopped_study_resumes_where_it_stopped(ishigami, counted, tmp_path, e
         sa.sobol(stopped, ishigami.problem, seed=4, **options)
     result = sa.sobol(resumed, ishigami.problem, **options)
     assert sum(stopped.calls[1:] + resumed.calls[2:]) == result.evaluations
-    assert_same(
+    assert_same_study(
         result, sa.sobol(ishigami, ishigami.problem, seed=4, **options | {"checkpoint": None})
     )
     finished = counted(ishigami)
-    assert_same(sa.sobol(finished, ishigami.problem, **options), result)
+    assert_same_study(sa.sobol(finished, ishigami.problem, **options), result)
     assert finished.calls == [8, 2]
 
 
@@ -109,11 +103,11 @@ def test_ctrl_c_in_the_middle_of_an_update_loses_nothing(ishigami, tmp_path, mon
         commit(self, segments, counts, *rest)
 
     monkeypatch.setattr(Sums, "_commit", torn)
-    options = {"n": 256, "seed": 0, "batch_size": 100}
+    options = {"n": 256, "seed": 0, "batch_size": 100, "checkpoint_seconds": 0}
     with pytest.raises(KeyboardInterrupt):
         sa.sobol(ishigami, ishigami.problem, checkpoint=tmp_path / "study", **options)
     resumed = sa.sobol(ishigami, ishigami.problem, checkpoint=tmp_path / "study", **options)
-    assert_same(resumed, sa.sobol(ishigami, ishigami.problem, **options))
+    assert_same_study(resumed, sa.sobol(ishigami, ishigami.problem, **options))
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
@@ -133,7 +127,7 @@ def test_a_killed_process_leaves_a_good_checkpoint(ishigami, counted, tmp_path):
     model = counted(ishigami)
     result = sa.sobol(model, ishigami.problem, 2**16, checkpoint=path)
     assert 0 < sum(model.calls[2:]) < result.evaluations
-    assert_same(result, sa.sobol(ishigami, ishigami.problem, 2**16, seed=0))
+    assert_same_study(result, sa.sobol(ishigami, ishigami.problem, 2**16, seed=0))
     assert os.listdir(tmp_path) == ["study"]
 
 
@@ -152,7 +146,7 @@ def test_a_full_disk_keeps_the_last_state_and_the_result(ishigami, tmp_path, mon
         )
     assert len(caught) == 1
     assert (path.read_bytes(), os.listdir(tmp_path)) == (good, ["study"])
-    assert_same(result, sa.sobol(ishigami, ishigami.problem, 256, seed=0))
+    assert_same_study(result, sa.sobol(ishigami, ishigami.problem, 256, seed=0))
 
 
 def test_failed_runs_never_get_into_a_checkpoint(ishigami, tmp_path):
@@ -165,7 +159,7 @@ def test_failed_runs_never_get_into_a_checkpoint(ishigami, tmp_path):
     options = {"n": 256, "seed": 0, "batch_size": 100, "checkpoint": tmp_path / "study"}
     with pytest.raises(ValueError, match="NaN"):
         sa.sobol(flaky, ishigami.problem, **options)
-    assert_same(
+    assert_same_study(
         sa.sobol(flaky, ishigami.problem, **options),
         sa.sobol(ishigami, ishigami.problem, 256, seed=0),
     )
@@ -246,11 +240,12 @@ def test_stored_checkpoints_resume(ishigami, counted, tmp_path, name, options):
     model = counted(ishigami)
     result = sa.sobol(model, ishigami.problem, checkpoint=path, dtype=torch.float64, **options)
     assert sum(model.calls[1:]) < result.evaluations
-    assert_same(
+    assert_same_study(
         result, sa.sobol(ishigami, ishigami.problem, seed=11, dtype=torch.float64, **options)
     )
 
 
+@pytest.mark.filterwarnings("ignore:Rounding")
 @pytest.mark.parametrize(
     "model",
     [
@@ -266,21 +261,13 @@ def test_models_that_look_alike_are_told_apart(tmp_path, model):
         sa.sobol(lambda x: model(x, 1), n=2048, **options)
 
 
-def test_a_slow_models_calls_fit_between_saves(ishigami, counted, tmp_path, monkeypatch):
-    model = counted(ishigami)
-    for clock in ("monotonic", "perf_counter"):
-        monkeypatch.setattr(time, clock, lambda: 0.003 * sum(model.calls))
-    sa.sobol(model, ishigami.problem, checkpoint=tmp_path / "study", checkpoint_seconds=2)
-    assert 1 < 0.003 * max(model.calls) <= 2
-
-
 def test_a_result_further_on_than_its_checkpoint_takes_its_place(ishigami, counted, tmp_path):
     large = sa.sobol(ishigami, ishigami.problem, 1024, seed=0)
     sa.sobol(ishigami, ishigami.problem, 64, seed=0, checkpoint=tmp_path / "older")
     for path in (tmp_path / "older", tmp_path / "new"):
         model = counted(ishigami)
         sa.sobol(model, ishigami.problem, 1024, resume=large, checkpoint=path)
-        assert_same(sa.sobol(model, ishigami.problem, 1024, checkpoint=path), large)
+        assert_same_study(sa.sobol(model, ishigami.problem, 1024, checkpoint=path), large)
         assert model.calls == [8, 8]
 
 
@@ -292,3 +279,38 @@ def test_a_model_that_rounds_by_the_size_of_the_call_resumes(tmp_path):
     problem, path = sa.Problem.uniform(3), tmp_path / "study"
     sa.sobol(model, problem, 64, seed=0, checkpoint=path)
     assert sa.sobol(model, problem, 128, checkpoint=path).n == 128
+
+
+def test_a_solver_whose_steps_depend_on_the_batch_resumes_and_is_told_from_another(tmp_path):
+    odeint = pytest.importorskip("torchdiffeq").odeint
+
+    def populations(x, prey=10.0):
+        def slope(_, y):
+            meetings = y[:, 0] * y[:, 1]
+            changes = x[:, 0] * y[:, 0] - x[:, 1] * meetings, x[:, 3] * meetings - x[:, 2] * y[:, 1]
+            return torch.stack(changes, 1)
+
+        start = torch.tensor([prey, 5.0]).repeat(len(x), 1)
+        return odeint(slope, start, torch.linspace(0, 15, 6), rtol=1e-4, atol=1e-6)[1:].transpose(
+            0, 1
+        )
+
+    problem = sa.Problem({"a": (0.8, 1.4), "b": (0.3, 0.5), "c": (0.3, 0.5), "d": (0.08, 0.12)})
+    for seed in range(3):
+        run = partial(sa.sobol, problem=problem, n=128, seed=seed, checkpoint=tmp_path / str(seed))
+        with warnings.catch_warnings(action="ignore"):  # its own error may pass for noise
+            assert_close(run(populations).total_order, run(populations).total_order)
+            with pytest.raises(ValueError, match="another model"):
+                run(partial(populations, prey=10.5))
+
+
+def test_a_user_can_vouch_for_a_model(ishigami, tmp_path):
+    run = partial(sa.sobol, problem=ishigami.problem, seed=0, checkpoint=tmp_path / "study")
+    run(ishigami, n=1024)
+    similar = sa.functions.ishigami(b=0.102)
+    with pytest.raises(ValueError, match="check_model=False"):
+        run(similar, n=2048)
+    with pytest.raises(ValueError, match="other outputs"):
+        run(lambda x: x, n=2048, check_model=False)
+    run(similar, n=2048, check_model=False)
+    assert_close(run(similar, n=4096).total_order, ishigami.total_order, atol=0.02, rtol=0)

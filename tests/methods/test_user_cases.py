@@ -10,6 +10,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchsa as sa
+from tests.helpers import line
 
 UNIT = sa.Problem.uniform(3)
 SHARES = [0.2, 0.8, 0]
@@ -39,10 +40,6 @@ METHODS = {
 RUN_A_MODEL = [method for method in METHODS if method is not given_data]
 PER_FACTOR = list(METHODS)[:7]
 every_method = pytest.mark.parametrize("method", METHODS)
-
-
-def line(x):
-    return x[:, 0] + 2 * x[:, 1]
 
 
 def run(method, model, problem=UNIT, **options):
@@ -272,6 +269,7 @@ def test_what_is_left_of_a_cancellation_is_constant():
     assert result.total_order.isnan().all()
 
 
+@pytest.mark.filterwarnings("ignore:Rounding")
 @pytest.mark.parametrize(
     "coarse", [lambda y: (y + 25).bfloat16(), lambda y: (8 * y).round().double() + 1.6e7]
 )

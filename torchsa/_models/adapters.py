@@ -12,6 +12,19 @@ def numpy_model(function: Callable[[np.ndarray], Any]) -> Callable[[Tensor], Any
 
     The array holds float64, unless the study's `dtype` or its checkpoint says otherwise, or the
     function refuses it.
+
+    Args:
+        function: The NumPy code, which gets many rows in one call.
+
+    Returns:
+        A model for any of torchsa's methods.
+
+    Examples:
+        >>> import numpy as np
+        >>> import torchsa as sa
+        >>> model = sa.numpy_model(lambda x: np.dot(x, [1, 2]))
+        >>> sa.sobol(model, sa.Problem.uniform(2), seed=0).total_order.numpy().round(2)
+        array([0.2, 0.8])
     """
     if not callable(function):
         raise ValueError(f"numpy_model needs a function, such as model.predict, not {function!r}.")
