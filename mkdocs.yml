@@ -56,6 +56,7 @@ nav:
       - problems.md
       - results.md
   - Methods:
+      - indices.md
       - estimators.md
       - fourier.md
       - screening.md

@@ -95,6 +95,22 @@ def test_sample_then_analyze_equals_the_library(cli, method):
     assert indices(name) == pytest.approx(exact, abs=0.04)
 
 
+def test_analyze_fits_main_effects(cli, y):
+    cli("analyze x.csv y.txt --estimator fitted -o r.json")
+    assert indices() == pytest.approx(EXACT, abs=1e-4)
+
+
+def test_run_offers_indices(cli):
+    run = "run p.txt m.py:f --method indices --seed 0"
+    assert "converged" in cli(
+        f"{run} --tol 0.001 --rtol 0.01 --no-gradients --checkpoint c -o r.json"
+    )
+    assert indices("total_order") == pytest.approx(EXACT, abs=1e-4)
+    assert sa.load("r.json").settings.items() >= {"rtol": 0.01, "gradients": False}.items()
+    assert "Raise --max-evaluations" in " ".join(cli(f"{run} --max-evaluations 500").split())
+    cli.refuses(f"{run} -n 64", "In place of -n, give --tol")
+
+
 @pytest.mark.parametrize("method", DESIGNS)
 def test_version_1_records_give_the_same_rows(method):
     design = read_design(RECORDS / f"{method}-v1.csv.design.json")

@@ -123,6 +123,14 @@ def sobol(**options):
     return of_function(sa.sobol, **options)
 
 
+def of_indices(problem=SINGLES, **options):
+    def study(device):
+        net = network(device, len(problem))
+        return sa.indices(net, problem, tol=None, seed=0, **{"max_evaluations": 3000} | options)
+
+    return study
+
+
 def above_two(y):
     return y[:, 0] > 2
 
@@ -153,6 +161,10 @@ STUDIES = {
     "sobol_design": of_design(sa.SobolDesign),
     "sobol_design_drop": of_design(sa.SobolDesign, **DROP),
     "sobol_from_samples": of_samples,
+    "sobol_fitted": sobol(problem=EVERY_KIND, estimator="fitted", **DROP),
+    "sobol_design_fitted": of_design(sa.SobolDesign, estimator="fitted"),
+    "indices": of_indices(GROUPED),
+    "indices_in_stages": of_indices(sa.Problem.uniform(70), rtol=0.9, max_evaluations=60_000),
     "morris": of_function(sa.morris, problem=GROUPED),
     "morris_every_distribution": of_function(sa.morris, problem=EVERY_KIND),
     "morris_radial": of_function(sa.morris, scheme="radial", **DROP),

@@ -18,6 +18,10 @@ METHODS = {
     "sobol_drop": partial(sa.sobol, on_invalid="drop"),
     "sobol_shortcut": partial(sa.sobol, shortcut=True),
     "sobol_latin_hypercube": partial(sa.sobol, sampler="latin_hypercube"),
+    "sobol_fitted": partial(sa.sobol, estimator="fitted", replicates=8),
+    "indices": lambda *args, n, **options: sa.indices(
+        *args, tol=None, max_evaluations=6 * n, **options
+    ),
     "morris": sa.morris,
     "dgsm": sa.dgsm,
     "rbd": partial(sa.rbd, harmonics=2, replicates=2),

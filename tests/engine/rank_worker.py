@@ -27,6 +27,12 @@ def study(model=f, method=sa.sobol, **options):
     return method(counted, f.problem, process_group=distributed.group.WORLD, **options)
 
 
+def in_stages(**options):
+    network = sa.functions.relu_network(70, decay=1, seed=1).double()
+    options = {"tol": 0.02, "seed": 0, "process_group": distributed.group.WORLD} | options
+    return sa.indices(network, network.problem, **options)
+
+
 def failing(action):
     return lambda x: action(x) if rank == 1 and len(rows) == 5 else f(x)
 
@@ -50,6 +56,8 @@ SCENARIOS = {
     "other model": lambda: study(lambda x: f(x) + rank),
     "bad option": lambda: study(n=-rank or 1024),
     "resume": lambda: study(checkpoint=folder / "error"),
+    "indices": lambda: in_stages(checkpoint=folder / "indices"),
+    "other tol": lambda: in_stages(tol=0.02 + rank),
     "death": lambda: study(failing(lambda x: os._exit(0))),
 }
 SCENARIOS |= {

@@ -15,6 +15,8 @@ STUDIES = {
     "subsets": (sa.sobol, {"subsets": [PROBLEM.names[:2]]}),
     "ranks": (sa.sobol, {"transform": "rank"}),
     "tolerance": (sa.sobol, {"tol": 1.0}),
+    "fitted": (sa.sobol, {"estimator": "fitted"}),
+    "indices": (lambda *args, n, **options: sa.indices(*args, **options), {"tol": 0.05}),
     "morris": (sa.morris, {}),
     "rbd": (sa.rbd, {}),
     "efast": (sa.efast, {"n": 4096}),

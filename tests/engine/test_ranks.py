@@ -16,6 +16,7 @@ FAILURES = {
     "nan": "NaN or infinite",
     "other seed": "seed=0, not 1",
     "other n": "same n",
+    "other tol": "same n, tol",
     "other model": "another model",
     "bad option": "n must be at least 2",
 }
@@ -45,7 +46,9 @@ def outcomes(folder, scenario):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    launch(2, folder, "plain", "unseeded", "tol", "dropping", *STREAMING, *FAILURES, "death")
+    launch(
+        2, folder, "plain", "unseeded", "tol", "dropping", "indices", *STREAMING, *FAILURES, "death"
+    )
     launch(3, folder, "tiny", "resume")
     return folder
 
@@ -77,6 +80,14 @@ def test_other_methods_share_a_study_too(folder, ishigami, name):
     expected = STREAMING[name](ishigami, ishigami.problem, n=1024, seed=0, dtype=torch.float64)
     assert rows == (expected.evaluations // 2,) * 2
     assert [str(result) for result in results] == [str(expected)] * 2
+
+
+def test_ranks_go_through_the_stages_of_indices_together(folder):
+    network = sa.functions.relu_network(70, decay=1, seed=1).double()
+    expected = sa.indices(network, network.problem, tol=0.02, seed=0)
+    assert expected.gradient_evaluations
+    assert expected.blocks.min() < expected.n
+    assert [str(result) for result, _ in outcomes(folder, "indices")] == [str(expected)] * 2
 
 
 @pytest.mark.parametrize("scenario", FAILURES)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 
 import torch
 
@@ -14,7 +15,6 @@ from torchsa._engine.evaluators.shortcut.evaluator import SkipFirstLayer
 from torchsa._engine.options import RunOptions
 from torchsa._engine.plan import Plan
 from torchsa._engine.progress import DELAY_SECONDS, Progress
-from torchsa._engine.ramp import Ramp
 from torchsa._engine.screen import Screen, drops_failures
 from torchsa._engine.sizer import CallSizer
 from torchsa._engine.witness import Witness
@@ -29,22 +29,21 @@ EvaluatorMaker = Callable[[Calls, bool | None], Evaluator]
 
 
 class Runner:
-    """The `Runs` of a model. `running` puts one together.
-
-    `for_rows` makes one for a plan that has the same points and other rows.
-    """
+    """The `Runs` of a model. `running` puts one together."""
 
     def __init__(
-        self,
-        calls: Calls,
-        evaluator: Evaluator,
-        screen: Screen,
-        for_rows: Callable[[Plan, EvaluatorMaker], "Runner"],
+        self, calls: Calls, evaluator: EvaluatorMaker, shortcut: bool | None, drops: bool
     ) -> None:
-        self.model, self.for_rows = calls.model, for_rows
         self.plan, self.witness, self.outputs = calls.plan, calls.witness, calls.witness.outputs
-        self.sizer, self.progress = calls.sizer, calls.progress
-        self._calls, self.evaluator, self.screen = calls, evaluator, screen
+        self.model, self.sizer, self.progress = calls.model, calls.sizer, calls.progress
+        self._calls, self._is_shortcut_wanted = calls, shortcut
+        self.evaluator = evaluator(calls, shortcut)
+        self.screen = Screen(calls.plan, self.outputs, drops, self.witness.points)
+
+    def for_rows(self, plan: Plan, evaluator: EvaluatorMaker) -> "Runner":
+        """The same model's runner for a plan that has the same points and other rows."""
+        calls = replace(self._calls, plan=plan, sizer=self.sizer.for_rows(plan))
+        return Runner(calls, evaluator, self._is_shortcut_wanted, self.screen.drops)
 
     @property
     def shortcut(self) -> bool:
@@ -106,14 +105,6 @@ def running(
         pace = min(
             max(save_seconds, BATCH_SECONDS), DELAY_SECONDS if progress.visible else math.inf
         )
-        ramp = None if batch_size else Ramp(*witness.first_call, pace)
-
-        def runner(plan: Plan, evaluator: EvaluatorMaker) -> Runner:
-            sizer = CallSizer(plan, witness, batch_size, ramp)
-            calls = Calls(model, plan, witness, sizer, progress, min(save_seconds, BATCH_SECONDS))
-            screen = Screen(plan, outputs, drops, witness.points)
-            return Runner(
-                calls, evaluator(calls, False if keeps_graph else shortcut), screen, runner
-            )
-
-        yield runner(plan, evaluator)
+        sizer = CallSizer(plan, witness, batch_size, pace)
+        calls = Calls(model, plan, witness, sizer, progress, min(save_seconds, BATCH_SECONDS))
+        yield Runner(calls, evaluator, False if keeps_graph else shortcut, drops)

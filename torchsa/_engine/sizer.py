@@ -1,7 +1,9 @@
 """How many rows go into a call of the model, and how many blocks into a batch."""
 
+import copy
 import time
 from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -22,15 +24,13 @@ ATTENTION_ROWS = 65_535  # a GPU's fused kernels fail on more
 class CallSizer:
     """A call has `batch_size` rows if that is given. Else calls grow to the size that `fit` finds.
 
-    The `ramp` says how far they have grown.
+    They take `pace` seconds at most, unless that would slow the study.
     """
 
-    def __init__(
-        self, plan: Plan, witness: Witness, batch_size: int | None, ramp: Ramp | None
-    ) -> None:
+    def __init__(self, plan: Plan, witness: Witness, batch_size: int | None, pace: float) -> None:
         self._plan, self._witness, self.batch_size = plan, witness, batch_size
         self.ceiling, self._most_blocks, self._asked = batch_size or MAX_POINTS, MAX_POINTS, 0
-        self._ramp = ramp
+        self._ramp = None if batch_size else Ramp(*witness.first_call, pace)
         device, trace = witness.device, witness.trace
         if batch_size is None:
             room = max(call_values(device), LARGEST_TEMPORARY)
@@ -42,6 +42,12 @@ class CallSizer:
             size = rows * len(plan.factors) * witness.dtype.itemsize
             require_fits(f"A call of {rows:,} rows", size, f"Lower {option('batch_size')}.")
         self.full_rows = self.ceiling
+
+    def for_rows(self, plan: Plan) -> Self:
+        """For another plan of the same model, with what this one has learnt of its calls."""
+        other = copy.copy(self)
+        other._plan, other.full_rows = plan, self.ceiling
+        return other
 
     def fit(self, layer_width: int, *, makes_rows: bool = True, passes: int = 1) -> None:
         """Size calls for a model that holds so many values a row, and goes over them so often."""

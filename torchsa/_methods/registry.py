@@ -15,7 +15,8 @@ from torchsa._methods.fourier.efast import EFAST, EFASTDesign, efast
 from torchsa._methods.fourier.fast import FAST, FASTDesign, fast
 from torchsa._methods.fourier.rbd import RBD, RBDDesign, rbd
 from torchsa._methods.given.from_data import FROM_DATA, from_data
-from torchsa._methods.indices.run import INDICES, indices
+from torchsa._methods.indices.measures import INDICES
+from torchsa._methods.indices.run import indices
 from torchsa._methods.mapping import FACTOR_MAPPING, factor_mapping
 from torchsa._methods.morris import MORRIS, MorrisDesign, morris
 from torchsa._methods.sobol.design import SobolDesign

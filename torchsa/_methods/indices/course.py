@@ -4,8 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._engine.analysis import Analysis
+from torchsa._engine.analysis import Analysis, report_of
 from torchsa._engine.checkpoint import UNTOUCHED
+from torchsa._engine.evaluators.plain import Plain
+from torchsa._engine.plan import Plan
 from torchsa._engine.runner import Runner
 from torchsa._engine.runs import blank_report
 from torchsa._engine.study import Study
@@ -15,11 +17,14 @@ from torchsa._methods.fitted.shares import MOMENTS, Shares
 from torchsa._methods.fitted.terms import Bases
 from torchsa._methods.indices import schedule
 from torchsa._methods.indices.ledger import Ledger
-from torchsa._methods.indices.schedule import Goal, Verdict
+from torchsa._methods.indices.measures import INDICES
+from torchsa._methods.indices.schedule import FEWEST_BLOCKS, Goal, Verdict
 from torchsa._methods.indices.slopes import obstacle_to_gradients
-from torchsa._methods.indices.stage import RUNS_PER_GRADIENT, Stage
+from torchsa._methods.indices.stage import PARTS, RUNS_PER_GRADIENT, Stage
 from torchsa._results.intervals import Segments
 from torchsa._results.report import Report
+from torchsa._sampling.layout import Layout
+from torchsa._sampling.sobol import SobolPoints
 from torchsa._wording import either, option
 
 GRADIENT_SHARE = 0.1  # of a block's runs, that its gradients may cost unless they are asked for
@@ -30,10 +35,18 @@ class IndicesCourse:
 
     def __init__(self, factors: Factors, goal: Goal, gradients: bool | None) -> None:
         self.goal, self._gradients = goal, gradients
-        self._groups = len(factors.group_names)
-        self.replicates = schedule.replicates_for(self._groups)
-        self._bases = Bases(factors, self.replicates)
+        self._factors, self._groups = factors, len(factors.group_names)
         self._effects: Effects | None = None
+
+    def first_analysis(self, seed: int, replicates: int | None) -> Analysis:
+        """No more than what the model is met with, since each stage brings its own sums."""
+        factors, layout = self._factors, Layout(PARTS, self._factors.group_of)
+        replicates = replicates or schedule.replicates_for(self._groups, self.goal)
+        self._bases = Bases(factors, replicates)
+        draw = SobolPoints(len(factors), layout.matrices, seed, replicates=replicates).draw
+        settings = {"replicates": replicates, "gradients": self._gradients}
+        plan = Plan(INDICES, factors, FEWEST_BLOCKS, seed, layout, draw, settings, replicates)
+        return Analysis(plan, lambda _: {}, report_of, evaluator=lambda calls, _: Plain(calls))
 
     def analysis(self, first: Analysis, extras: dict[str, Tensor]) -> Analysis:
         return Stage.stored(extras).analysis(first, self._bases)

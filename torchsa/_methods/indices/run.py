@@ -6,50 +6,12 @@ from torchsa._api.problem import Problem, factors_of
 from torchsa._api.result import Result
 from torchsa._api.study import study_result
 from torchsa._checks import known_keywords, number_between, switch, whole_number
-from torchsa._engine.analysis import Analysis, report_of
-from torchsa._engine.evaluators.plain import Plain
 from torchsa._engine.options import LongOptions
-from torchsa._engine.plan import Plan
 from torchsa._engine.run_study import DEFAULT_BUDGET
-from torchsa._methods.flags import STUDY_FLAGS
 from torchsa._methods.indices.course import IndicesCourse
-from torchsa._methods.indices.schedule import FEWEST_BLOCKS, Goal
-from torchsa._methods.indices.stage import PARTS
+from torchsa._methods.indices.schedule import Goal
 from torchsa._models.model import ModelFunction
-from torchsa._results.measures import (
-    FIRST_ORDER,
-    MEAN_DIMENSION,
-    TOTAL_ORDER,
-    Flag,
-    Method,
-    aggregate,
-    detail,
-)
-from torchsa._sampling.layout import Layout
-from torchsa._sampling.sobol import SobolPoints
-from torchsa._wording import option
-
-INDICES = Method(
-    "indices",
-    (
-        FIRST_ORDER,
-        TOTAL_ORDER,
-        aggregate(FIRST_ORDER),
-        aggregate(TOTAL_ORDER),
-        MEAN_DIMENSION,
-        detail(
-            "blocks",
-            "the blocks in which a factor had a run of its own",
-            "factor",
-            per_output=False,
-        ),
-    ),
-    (
-        Flag("rtol", "or within this share of the factor's total index", commands="run"),
-        Flag("gradients", "treat the model as a black box", False, "run"),
-        *STUDY_FLAGS,
-    ),
-)
+from torchsa._wording import either, option
 
 
 def indices(
@@ -95,23 +57,14 @@ def indices(
     """
     if "n" in options:
         raise ValueError(
-            f"indices chooses its own size. In place of {option('n')}, give {option('tol')} or "
+            f"indices chooses its own size. In place of {either('n', '-n')}, give {option('tol')} or "
             f"{option('max_evaluations')}."
         )
     known_keywords(options, LongOptions.__annotations__)
     factors, gradients = factors_of(problem), switch("gradients", gradients, may_be_none=True)
     course = IndicesCourse(factors, _goal(tol, rtol, max_evaluations), gradients)
-
-    def first(seed: int, replicates: Any) -> Analysis:
-        """No more than what the model is met with, since each stage brings its own sums."""
-        layout = Layout(PARTS, factors.group_of)
-        draw = SobolPoints(len(factors), layout.matrices, seed, replicates=replicates).draw
-        settings = {"replicates": replicates, "gradients": gradients}
-        plan = Plan(INDICES, factors, FEWEST_BLOCKS, seed, layout, draw, settings, replicates)
-        return Analysis(plan, lambda _: {}, report_of, evaluator=lambda calls, _: Plain(calls))
-
     given: Any = options
-    return study_result(model, first, given, course.replicates, course=course)
+    return study_result(model, course.first_analysis, given, course=course)
 
 
 def _goal(tol: float | None, rtol: float | None, max_evaluations: int | None) -> Goal:

@@ -27,7 +27,7 @@ from torchsa._wording import option
 
 FEWEST_BLOCKS = 32  # that give any estimate
 BLOCKS_AT_LEAST = 16  # in a stage, which then has as many for each replicate
-MANY_GROUPS = range(65, 4097)
+FEW_GROUPS, MANY_GROUPS = 64, 4096
 GROUP_BLOCKS, SLOPED_BLOCKS = 256, 128  # of true steps that a group has before it may rest
 INSURANCE_RUNS = 2**15
 STUDY_BLOCKS = 2048  # in which an event of one run in a thousand shows with 99% chance
@@ -148,10 +148,13 @@ class Verdict:
         return bundle
 
 
-def replicates_for(groups: int) -> int:
-    """Few keep the most of the points' balance. With many groups that counts for less than sure
-    errors do, since the group whose error is high by chance holds up all, until memory counts."""
-    return 16 if groups in MANY_GROUPS else 8
+def replicates_for(groups: int, goal: Goal) -> int:
+    """Stopping on an interval needs sure errors, and so does choosing among many groups.
+
+    Otherwise fewer replicates keep more of the points' balance, and take less memory.
+    """
+    needs_sure_errors = not goal.is_open or groups > FEW_GROUPS
+    return 16 if needs_sure_errors and groups <= MANY_GROUPS else 8
 
 
 def least_blocks(groups: int, fewest: int = GROUP_BLOCKS) -> int:

@@ -1,0 +1,34 @@
+"""What `indices` reports, and its flags."""
+
+from torchsa._methods.flags import STUDY_FLAGS
+from torchsa._results.measures import (
+    FIRST_ORDER,
+    MEAN_DIMENSION,
+    TOTAL_ORDER,
+    Flag,
+    Method,
+    aggregate,
+    detail,
+)
+
+INDICES = Method(
+    "indices",
+    (
+        FIRST_ORDER,
+        TOTAL_ORDER,
+        aggregate(FIRST_ORDER),
+        aggregate(TOTAL_ORDER),
+        MEAN_DIMENSION,
+        detail(
+            "blocks",
+            "the blocks in which a factor had a run of its own",
+            "factor",
+            per_output=False,
+        ),
+    ),
+    (
+        Flag("rtol", "or within this share of the factor's total index", commands="run"),
+        Flag("gradients", "treat the model as a black box", False, "run"),
+        *STUDY_FLAGS,
+    ),
+)
