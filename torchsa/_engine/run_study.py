@@ -15,7 +15,7 @@ from torchsa._engine.growth import grow, history
 from torchsa._engine.options import RunOptions, StudyOptions
 from torchsa._engine.ranks import Team, as_current
 from torchsa._engine.runner import running
-from torchsa._engine.study import Study
+from torchsa._engine.study import Course, Study
 from torchsa._io.checkpoint import Snapshot
 from torchsa._models.adapters import OnArrays
 from torchsa._models.model import Model, ModelFunction
@@ -39,8 +39,11 @@ def run_study(
     resumed: Callable[[], Snapshot | None],
     *,
     keeps_graph: bool = False,
+    course: Course | None = None,
 ) -> tuple[Findings, Snapshot]:
     """The findings, and the state to go on from. `resumed` gives any earlier such state.
+
+    A `course` decides what is run, in place of the plan's n and `tol`.
 
     With several ranks, whatever can fail is done `together`, so that none is left waiting.
     """
@@ -83,12 +86,14 @@ def run_study(
                     ranks=team.size,
                 )
             )
-            study = Study(analysis, runner, team, Saver(path, seconds, stored), n)
+            study = Study(analysis, runner, team, Saver(path, seconds, stored), n, course)
             if stored is not None:
                 source = f"The checkpoint {path}" if stored.path else "The result to resume"
                 study.restore(stored, source, check_model)
-        study.agree((n, tol, budget, path is None))
+        study.agree((n, tol, budget, path is None, course and course.goal))
         with study.saving():
+            if course is not None:
+                return course.run(study).finished(), study.snapshot()
             if tol is None:
                 study.run(n)
             findings = (study.report() if tol is None else grow(study, tol, budget)).finished()
