@@ -17,7 +17,6 @@ from torchsa._engine.ranks import Team, as_current
 from torchsa._engine.runner import running
 from torchsa._engine.study import Course, Study
 from torchsa._io.checkpoint import Snapshot
-from torchsa._models.adapters import OnArrays
 from torchsa._models.model import Model, ModelFunction
 from torchsa._results.findings import Findings
 from torchsa._sampling.seeds import resolve_seed
@@ -130,6 +129,6 @@ def checked_budget(n: int, rows: int, max_evaluations: int | None) -> int:
 
 def _run_options(model: ModelFunction, options: Any, team: Team, earlier: dict[str, Any]) -> Any:
     own = {name: options[name] for name in RunOptions.__annotations__ if name in options}
-    if "dtype" in earlier and own.get("dtype") is None and isinstance(model, OnArrays):
+    if "dtype" in earlier and own.get("dtype") is None and Model(model).prefers_float64:
         own["dtype"] = getattr(torch, earlier["dtype"].removeprefix("torch."))
     return own if team.rank == 0 else own | {"progress": False}

@@ -92,7 +92,7 @@ def running(
 ) -> Iterator[Runner]:
     """A runner that has met its model. Its batches end in time for saves, if they can."""
     known_keywords(options, RunOptions.__annotations__)
-    model, drops = Model(function), drops_failures(options.get("on_invalid", "raise"))
+    model, drops = Model(function, plan.factors), drops_failures(options.get("on_invalid", "raise"))
     shortcut = switch("shortcut", options.get("shortcut"), may_be_none=True)
     show = switch("progress", options.get("progress"), may_be_none=True)
     if (batch_size := options.get("batch_size")) is not None:

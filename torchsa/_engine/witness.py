@@ -15,7 +15,6 @@ from torchsa._engine.rounding import REPEATS, rounding_noise
 from torchsa._engine.screen import drops_failures
 from torchsa._engine.trace import Trace
 from torchsa._inputs.quantiles import quantile_map
-from torchsa._models.adapters import OnArrays
 from torchsa._models.arrays import as_outputs
 from torchsa._models.model import Model
 from torchsa._models.outputs import FIRST_ROWS, Outputs, Transform, is_half
@@ -38,8 +37,7 @@ class Witness:
         self._model, self._plan, self._most_rows = model, plan, min(most_rows, SMALL_CALL_ROWS)
         self.device, self.dtype = model.placement(options.get("device"), options.get("dtype"))
         self._narrowest: torch.dtype | None = None
-        # NumPy code expects doubles: in float32, categories and solvers' steps fail silently.
-        is_free = isinstance(model.function, OnArrays) and options.get("dtype") is None
+        is_free = model.prefers_float64 and options.get("dtype") is None
         if is_free and float64_device(self.device) == self.device:
             usual, self.dtype = self.dtype, torch.float64
             try:

@@ -6,6 +6,21 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchsa._inputs.factors import Factors
+
+
+class Adapter:
+    """Stands between the engine's tensor of rows and code that takes something else."""
+
+    prefers_float64 = False  # unless the caller or a checkpoint says otherwise, or the code refuses
+
+    def bound(self, factors: Factors) -> Callable[[Tensor], Any]:
+        """The model for a problem with these factors."""
+        return self
+
+    def __call__(self, x: Tensor) -> Any:
+        raise ValueError("This model needs its problem: pass both to one of torchsa's methods.")
+
 
 def numpy_model(function: Callable[[np.ndarray], Any]) -> Callable[[Tensor], Any]:
     """Wrap a function from a NumPy array `[rows, k]` to an array `[rows, *output_shape]`.
@@ -28,10 +43,12 @@ def numpy_model(function: Callable[[np.ndarray], Any]) -> Callable[[Tensor], Any
     """
     if not callable(function):
         raise ValueError(f"numpy_model needs a function, such as model.predict, not {function!r}.")
-    return OnArrays(function)
+    return _OnArrays(function)
 
 
-class OnArrays:
+class _OnArrays(Adapter):
+    prefers_float64 = True  # in float32, categories and solvers' small steps fail silently
+
     def __init__(self, function: Callable[[np.ndarray], Any]) -> None:
         self._function = function
 

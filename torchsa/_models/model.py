@@ -11,6 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from torchsa._devices import resolve_device, resolve_dtype
+from torchsa._inputs.factors import Factors
+from torchsa._models.adapters import Adapter
 
 ModelFunction = Callable[[Tensor], Any]
 
@@ -21,13 +23,16 @@ class Model:
     """`module` is the one that the callable is, or is a method of. `modules` are all that it
     holds, also behind wrappers: they tell how large a call may be, and are left as they are."""
 
-    def __init__(self, function: ModelFunction) -> None:
+    def __init__(self, function: ModelFunction, factors: Factors | None = None) -> None:
         if not callable(function):
             raise ValueError(
                 f"The model must be callable, not a {type(function).__name__}. It comes before the "
                 "problem; wrap NumPy code, such as a predict method, in torchsa.numpy_model."
             )
         self.function, parts = function, list(_parts(function, MOST_WRAPPERS))
+        self.prefers_float64 = isinstance(function, Adapter) and function.prefers_float64
+        if isinstance(function, Adapter) and factors is not None:
+            self.function = function.bound(factors)
         owner = getattr(function, "__self__", function)
         self.module = owner if isinstance(owner, nn.Module) else None
         self.modules = [part for part in parts if isinstance(part, nn.Module)]
