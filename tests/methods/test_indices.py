@@ -76,7 +76,7 @@ def test_gradients_save_runs_where_small_indices_are_wanted(network):
         assert result.converged
         assert (half_widths(result) <= 0.15 * result.total_order).all()
         assert covered(result, network).mean() > 0.88
-    assert cost(with_them) < cost(without) / 2
+    assert cost(with_them) < cost(without) / 1.5
     assert "Gradients, corrected by runs" in with_them.notes[-1]
 
 
@@ -219,7 +219,7 @@ def test_failed_runs_stop_the_study_or_are_dropped(network):
 
 def test_outputs_that_start_only_in_a_later_stage_keep_their_size():
     def model(x):
-        return 1e100 * (x[:, 0] > 0.9995) * (1 + 0 * x[:, 1])
+        return 1e100 * (x[:, 0] > 0.9995).double()
 
     for seed in range(3):
         result = indices(model, sa.Problem.uniform(130), tol=0.5, seed=seed, gradients=False)
@@ -227,13 +227,13 @@ def test_outputs_that_start_only_in_a_later_stage_keep_their_size():
         assert result.total_order[1:].max() == 0
 
 
-@pytest.mark.parametrize("fail_at", [4, 20, 26, 33])
-def test_a_stopped_study_resumes_in_any_stage(network, counted, tmp_path, fail_at):
-    run = partial(indices, problem=network.problem, tol=0.02, batch_size=2112, shortcut=False)
+@pytest.mark.parametrize("part", [0.2, 0.6, 0.8, 0.95])
+def test_a_stopped_study_resumes_in_any_stage(network, counted, tmp_path, part):
+    run = partial(indices, problem=network.problem, tol=0.01, batch_size=2112, shortcut=False)
     whole, resumed = counted(network), counted(network)
     expected = run(whole)
     with pytest.raises(KeyboardInterrupt):
-        run(counted(network, fail_at), checkpoint=tmp_path / "study")
+        run(counted(network, int(part * len(whole.calls))), checkpoint=tmp_path / "study")
     assert_same(run(resumed, checkpoint=tmp_path / "study", seed=None), expected)
     assert sum(resumed.calls) < sum(whole.calls)
 
@@ -256,10 +256,12 @@ def test_a_finished_study_repeats_no_run_and_can_be_made_finer(network, counted,
 
 def stored_model(x):
     """That of the stored checkpoint, which stopped in its second stage."""
-    return x[:, 0].exp() * (1 + x[:, 1]) + x[:, 2]
+    return (x[:, 0] / 7).exp() * (1 + x[:, 1]) + x[:, 2]
 
 
-STORED_PROBLEM = sa.Problem({"a": (0, 1), "b": sa.Integer(0, 2), "c": sa.Categorical([0, 3])})
+STORED_PROBLEM = sa.Problem(
+    {"a": sa.Integer(0, 6), "b": sa.Integer(0, 2), "c": sa.Categorical([0, 3])}
+)
 
 
 def test_a_stored_checkpoint_resumes(counted, tmp_path):

@@ -28,7 +28,7 @@ class CallSizer:
     """
 
     def __init__(self, plan: Plan, witness: Witness, batch_size: int | None, pace: float) -> None:
-        self._plan, self._witness, self.batch_size = plan, witness, batch_size
+        self.plan, self._witness, self.batch_size = plan, witness, batch_size
         self.ceiling, self._most_blocks, self._asked = batch_size or MAX_POINTS, MAX_POINTS, 0
         self._ramp = None if batch_size else Ramp(*witness.first_call, pace)
         device, trace = witness.device, witness.trace
@@ -46,21 +46,21 @@ class CallSizer:
     def for_rows(self, plan: Plan) -> Self:
         """For another plan of the same model, with what this one has learnt of its calls."""
         other = copy.copy(self)
-        other._plan, other.full_rows = plan, self.ceiling
+        other.plan, other.full_rows = plan, self.ceiling
         return other
 
     def fit(self, layer_width: int, *, makes_rows: bool = True, passes: int = 1) -> None:
         """Size calls for a model that holds so many values a row, and goes over them so often."""
         if self.batch_size is not None:
             return
-        k, block, device = len(self._plan.factors), self._plan.layout.rows, self._witness.device
+        k, block, device = len(self.plan.factors), self.plan.layout.rows, self._witness.device
         # A layer's input and its output are both in the cache.
         width = max(self._witness.outputs.count, 2 * layer_width, k if makes_rows else 1)
         rows = min(max(call_values(device) // width, 1), self.blocks_of_points * block)
         if makes_rows and device.type == "cpu":  # a core's own cache beats the shared one
             rows = min(rows, max(torch.get_num_threads() * CORE_CACHE_VALUES // k, EFFICIENT_ROWS))
         rows = min(max(rows // passes, 1), self.ceiling)
-        if block <= rows < self._plan.evaluations:
+        if block <= rows < self.plan.evaluations:
             rows = block * power_of_two_within(rows // block)  # so that calls align with segments
         self.full_rows = rows
 
@@ -72,13 +72,13 @@ class CallSizer:
     @property
     def blocks_of_points(self) -> int:
         """How many blocks' points, which are made in float64, take the room of one call."""
-        values = 2 * self._plan.layout.matrices * len(self._plan.factors)
+        values = 2 * self.plan.layout.matrices * len(self.plan.factors)
         return max(call_values(self._witness.device) // values, 1)
 
     @property
     def batch_blocks(self) -> int:
         """Points and sums are made for several small calls at once."""
-        layout, k = self._plan.layout, len(self._plan.factors)
+        layout, k = self.plan.layout, len(self.plan.factors)
         per_call = max(self.full_rows // layout.rows, 1)
         per_block = max(layout.rows * self._witness.outputs.count, layout.matrices * k)
         calls = power_of_two_within(CHUNK_VALUES // (per_call * per_block))
@@ -105,5 +105,5 @@ class CallSizer:
         if self._asked < 2:
             return False
         self.full_rows = self.ceiling = min(self._asked // 2, self.full_rows)
-        self._most_blocks = max(self._asked // 2 // self._plan.layout.rows, 1)
+        self._most_blocks = max(self._asked // 2 // self.plan.layout.rows, 1)
         return True

@@ -78,8 +78,7 @@ class Basis:
         columns, kinds, origins, units, edges, lines = self._arrays.on(groups.device)
         found = []
         for turn in range(self.depth):
-            own = values.index_select(-1, columns[turn, groups].to(values.device))
-            x = own.to(groups.device).movedim(-1, 0).flatten(1).double()
+            x = values.index_select(-1, columns[turn, groups]).movedim(-1, 0).flatten(1).double()
             x = ((x - origins[turn, groups, None]) / units[turn, groups, None]).contiguous()
             kind = kinds[turn, groups]
             cells = torch.searchsorted(edges[kind], x).add_(kind[:, None] * self._cells)

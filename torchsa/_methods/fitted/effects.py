@@ -5,30 +5,25 @@ it explains is known exactly, since the basis is orthonormal, and only the rest 
 """
 
 from collections.abc import Callable, Mapping
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa._methods.fitted.bands import SURE_FUNCTIONS, Outlook, main_effect
 from torchsa._methods.fitted.basis import Basis
-from torchsa._methods.fitted.estimate import Estimate, segment_values
+from torchsa._methods.fitted.estimate import TINY, Estimate, segment_values
 
 RIDGE = 0.5  # blocks' worth of pull towards 0, for functions that the sample has hardly met
 PENALTY = 4  # for a further function, in units of the noise that it would fit by chance
 BLOCKS_PER_FUNCTION = 8
 NORMAL_KURTOSIS, USUAL_KURTOSIS, RARE_KURTOSIS = 3, 10, 150
 MOST_PENALTY_GROWTH = 30
-SURE_FUNCTIONS = 4  # that count in the main effect whatever the evidence
-# Standard errors beyond which a band hints at more in the next one, or stands on its own.
-HINT, EVIDENCE = 1.5, 3.5
-NEXT_BAND = 1.5  # how much a band may hold, over what the one before it does
 MISSED_STEPS = 2  # how many large steps a sample that holds few of them may lack
 LEAST_ERROR = 1e-6  # of a total effect: the basis is orthonormal to about this
 STRAY_PER_FUNCTION, STRAY_ALLOWANCE = 4, 30  # of a chi-square statistic with mean 1 a function
 WORK_VALUES = 2**19
-TINY = torch.finfo(torch.float64).tiny
 
 
 class Sample(NamedTuple):
@@ -87,8 +82,9 @@ def _effects(sample: Sample, basis: Basis, groups: np.ndarray) -> Effects:
     mean, blocks = sample.means, sample.blocks.clamp_min(1)
     sides = blocks.new_tensor([-1, 1])[:, None, None]  # the step leaves A and reaches B
     gram, moments = mean["(f)*(df)"] * sides, mean["(f)*d"] * sides
-    is_stray = _is_stray(mean["(f)*(1)"], blocks)
-    fit, is_used, misfit = _fit(gram.sum(2).mean(0), moments.sum(2).mean(0), sample, is_stray)
+    pooled = gram.sum(2).mean(0)
+    is_stray = _is_stray(mean["(f)*(1)"], pooled, blocks)
+    fit, is_used, misfit = _fit(pooled, moments.sum(2).mean(0), sample, is_stray)
 
     # Each side alone estimates every coefficient. Their errors are all but independent, so their
     # product has none of a square's upward bias, with replicates or without.
@@ -106,15 +102,7 @@ def _effects(sample: Sample, basis: Basis, groups: np.ndarray) -> Effects:
     control = (_product(at_a_used, with_b[:, :, 1]) + _product(at_b * is_used, with_a)) / 2
     control -= _product(at_a_used, at_b)
 
-    is_single, is_complete = (
-        torch.from_numpy(flags[groups, None]).to(blocks.device)
-        for flags in (basis.is_single, basis.is_complete)
-    )
-    can_miss = ~is_single | (sample.kurtosis > RARE_KURTOSIS) | (basis.size < SURE_FUNCTIONS)
-    is_complete = is_complete & ~is_stray
-    first = _main_effect(
-        at_a, at_b, unbiased, total, (can_miss & ~is_complete) | is_stray, is_complete
-    )
+    first = main_effect(at_a, at_b, unbiased, total, _outlook(basis, groups, sample, is_stray))
     # The scatter of a few large steps says little about their mean.
     missed = MISSED_STEPS * (sample.kurtosis - USUAL_KURTOSIS).clamp_min(0) / blocks
     doubt = (missed * misfit / 2).square() + (LEAST_ERROR * total.mean(0)).square()
@@ -127,9 +115,21 @@ def _effects(sample: Sample, basis: Basis, groups: np.ndarray) -> Effects:
     )
 
 
-def _is_stray(functions: Tensor, blocks: Tensor) -> Tensor:
+def _outlook(basis: Basis, groups: np.ndarray, sample: Sample, is_stray: Tensor) -> Outlook:
+    is_single, is_complete = (
+        torch.from_numpy(flags[groups, None]).to(is_stray.device)
+        for flags in (basis.is_single, basis.is_complete)
+    )
+    # A group's basis lacks the interactions among its members.
+    can_miss = ~is_single | (sample.kurtosis > RARE_KURTOSIS) | (basis.size < SURE_FUNCTIONS)
+    narrowness = (sample.kurtosis / USUAL_KURTOSIS - 1).clamp_min(0)
+    return Outlook((can_miss & ~is_complete) | is_stray, is_complete & ~is_stray, narrowness)
+
+
+def _is_stray(functions: Tensor, gram: Tensor, blocks: Tensor) -> Tensor:
     """Whether the functions' means are far from the 0 that the distribution gives them."""
-    statistic = 2 * blocks * functions.mean((0, 2)).square().sum(1)
+    spread = (gram.diagonal(0, 1, 2) / 2).clamp_min(1)  # so that one far value raises no alarm
+    statistic = 2 * blocks * (functions.mean((0, 2)).square() / spread[:, :, None]).sum(1)
     return statistic > STRAY_PER_FUNCTION * functions.shape[3] + STRAY_ALLOWANCE
 
 
@@ -145,7 +145,8 @@ def _fit(
     root = torch.linalg.cholesky_ex(gram + RIDGE / blocks * identity).L
     gains = torch.linalg.solve_triangular(root, moments, upper=False)
     squares = sample.means["d*d"].mean(0)[:, None]
-    left = (squares - gains.square().cumsum(1)).maximum(squares * LEAST_ERROR**2).clamp_min(TINY)
+    explained = torch.ones_like(identity).tril() @ gains.square()  # a GPU's cumsum does not repeat
+    left = (squares - explained).maximum(squares * LEAST_ERROR**2).clamp_min(TINY)
     # Steps with heavy tails explain more by chance.
     penalty = PENALTY * (sample.kurtosis / NORMAL_KURTOSIS).clamp(1, MOST_PENALTY_GROWTH)
     order = torch.arange(size, device=gram.device)[:, None]
@@ -154,43 +155,6 @@ def _fit(
     is_used = (order <= scores.argmin(1, keepdim=True)) & is_allowed
     fit = torch.linalg.solve_triangular(root.mT, gains * is_used, upper=True)
     return fit, is_used, left.where(is_used, squares).amin(1)
-
-
-def _main_effect(
-    at_a: Tensor,
-    at_b: Tensor,
-    unbiased: Tensor,
-    total: Tensor,
-    needs_all: Tensor,
-    is_complete: Tensor,
-) -> Estimate:
-    """The sum over bands of ever finer functions, the last of which is all that lies beyond them.
-
-    A band that seems empty would only add noise. So each counts as far as what it may hold
-    outweighs its error, and what is left out of that goes into the doubt.
-    """
-    size = at_a.shape[2]
-    edges = [0, *(2**power for power in range(1, size.bit_length()))] if size > 1 else [0, 1]
-    bands = [Estimate.product(at_a[:, :, i:j], at_b[:, :, i:j]) for i, j in pairwise(edges)]
-    resolved = torch.stack([band.values for band in bands]).sum(0)
-    bands.append(Estimate.of(unbiased - resolved))
-    stacked = Estimate(*(torch.stack(parts, -3) for parts in zip(*bands, strict=True)))
-    seen, noise = stacked.value.clamp_min(0).square(), stacked.squared_error
-
-    may_hold = (seen - EVIDENCE**2 * noise).clamp_min(0)
-    may_hold[1:] += NEXT_BAND**2 * (seen - HINT**2 * noise).clamp_min(0)[:-1]
-    room = (total - resolved).mean(0).clamp_min(0)  # no main effect exceeds the total
-    may_hold[-1] = may_hold[-1].minimum(room.square()) * ~is_complete
-    weights = may_hold / (may_hold + noise).clamp_min(TINY)
-    weights[: sum(edge <= SURE_FUNCTIONS for edge in edges[1:])] = 1
-    weights[:-1].masked_fill_(is_complete, 1)
-    weights[-1].masked_fill_(needs_all, 1)
-    weights = weights.flip(0).cummax(0).values.flip(0)
-    return Estimate(
-        (weights * stacked.values).sum(1),
-        ((weights - weights[-1]).square() * stacked.overcount).sum(0),
-        ((1 - weights).square() * may_hold).sum(0),
-    )
 
 
 def _dot(left: Tensor, right: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 # Of an overcount. The rest stays, since an estimate that is low by chance has a low error too.
 CORRECTED = 0.5
+TINY = torch.finfo(torch.float64).tiny
 
 
 class Estimate(NamedTuple):

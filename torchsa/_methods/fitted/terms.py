@@ -56,7 +56,7 @@ class FitTerms:
         """`a` and `b` are `[segments, blocks, 1, outputs]`, and each step has a row a group."""
         segments, blocks, _, outputs = a.shape
         basis, (groups,) = self._bases.for_outputs(outputs), self._groups.on(a.device)
-        values, valid = piece.values[:, :, :2].transpose(1, 2), piece.valid
+        values, valid = piece.values[:, :, :2].to(a.device).transpose(1, 2), piece.valid
         each = max(segments, 1) * (basis.size + outputs)
         span = min(max(WORK_VALUES // each, 1), blocks)
         width = max(WORK_VALUES // (each * span), 1)

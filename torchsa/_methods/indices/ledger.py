@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 from torchsa._engine.sums import Sums, rescaled
-from torchsa._methods.fitted.effects import TINY, Sample, kurtosis
-from torchsa._methods.fitted.estimate import segment_values
+from torchsa._methods.fitted.effects import Sample, kurtosis
+from torchsa._methods.fitted.estimate import TINY, segment_values
 from torchsa._methods.fitted.shares import MOMENTS
 from torchsa._methods.fitted.terms import PREFIX
 from torchsa._methods.indices.stage import MISS_SQUARES, RUNS_PER_GRADIENT, Stage
 
 PAIRED = "paired/"  # sums of predicted steps, over only the blocks that have the true ones too
-COUNTS = "counts"
+COUNTS = "(1)"
 PER_GROUP = "stepped", "watched", "required", "is_sloped"
 TOTALS = "blocks", "evaluations", "gradient_evaluations"
 ROOM = 2.0**64  # that outputs may grow by, before their fourth powers need another scale

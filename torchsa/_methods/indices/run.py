@@ -57,8 +57,8 @@ def indices(
     """
     if "n" in options:
         raise ValueError(
-            f"indices chooses its own size. In place of {either('n', '-n')}, give {option('tol')} or "
-            f"{option('max_evaluations')}."
+            f"indices chooses its own size. In place of {either('n', '-n')}, give "
+            f"{option('tol')} or {option('max_evaluations')}."
         )
     known_keywords(options, LongOptions.__annotations__)
     factors, gradients = factors_of(problem), switch("gradients", gradients, may_be_none=True)
