@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchsa as sa
-from torchsa._engine import ramp
+from torchsa._engine import ramp, sizer
 from torchsa._methods.registry import REGISTRY
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -53,4 +53,5 @@ def registry_as_found():
 @pytest.fixture(autouse=True)
 def first_calls_count_as_quick(monkeypatch):
     """So that a busy machine does not change a small study's calls."""
-    monkeypatch.setattr(ramp, "QUICK_SECONDS", math.inf)
+    for module in (ramp, sizer):
+        monkeypatch.setattr(module, "QUICK_SECONDS", math.inf)

@@ -24,10 +24,10 @@ def two_outputs(x):
     return torch.stack([x.prod(1), x[:, 0] ** 2 + x[:, 1]], 1)
 
 
-def test_a_small_design_takes_one_call_after_a_few_witness_rows(ishigami, counted):
+def test_a_design_that_fits_takes_one_call_after_a_few_witness_rows(ishigami, counted):
     model = counted(ishigami)
-    sa.sobol(model, ishigami.problem, 128)
-    assert model.calls == [8, 128 * 5]
+    sa.sobol(model, ishigami.problem, 4096)
+    assert model.calls == [8, 4096 * 5]
 
 
 @pytest.mark.parametrize("method", [sa.sobol, sa.morris, sa.rbd])

@@ -64,6 +64,22 @@ def test_calls_stop_growing_once_they_take_much_memory(monkeypatch):
     assert 2**22 * max(model.calls) < 2**30
 
 
+@pytest.mark.parametrize(
+    "pairs",
+    [
+        lambda x: torch.cdist(x, x),
+        lambda x: x @ x.T,
+        lambda x: x[:, :1] - x[:, 0],
+        lambda x: torch.from_numpy(np.subtract.outer(*[x[:, 0].numpy()] * 2)),
+    ],
+)
+def test_a_quick_model_that_pairs_its_rows_gets_a_small_call_first(counted, pairs):
+    model = counted(lambda x: x.sum(1) + 0 * pairs(x).diagonal(), 2, ZeroDivisionError)
+    with pytest.raises(ZeroDivisionError):
+        sa.sobol(model, PROBLEM)
+    assert model.calls[1] <= 1024
+
+
 def test_a_wide_temporary_is_seen_in_the_first_call(counted):
     model = counted(lambda x: x[:, :1].repeat(1, 2**19).mean(1) + x[:, 1])
     sa.sobol(model, sa.Problem.uniform(2), 16)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsa._checks import MAX_POINTS, require_fits
 from torchsa._devices import CHUNK_VALUES, call_values, power_of_two_within
 from torchsa._engine.plan import Plan
-from torchsa._engine.ramp import Ramp, peak_bytes
+from torchsa._engine.ramp import QUICK_SECONDS, Ramp, peak_bytes
 from torchsa._engine.witness import Witness
 from torchsa._wording import option
 
@@ -30,8 +30,9 @@ class CallSizer:
     def __init__(self, plan: Plan, witness: Witness, batch_size: int | None, pace: float) -> None:
         self._plan, self._witness, self.batch_size = plan, witness, batch_size
         self.ceiling, self._most_blocks, self._asked = batch_size or MAX_POINTS, MAX_POINTS, 0
-        self._ramp = None if batch_size else Ramp(*witness.first_call, pace)
-        device, trace = witness.device, witness.trace
+        device, trace, (rows, seconds) = witness.device, witness.trace, witness.first_call
+        is_safe = trace.stays_small and seconds < QUICK_SECONDS
+        self._ramp = None if batch_size or is_safe else Ramp(rows, seconds, pace)
         if batch_size is None:
             room = max(call_values(device), LARGEST_TEMPORARY)
             self.ceiling = max(room // max(trace.widths, default=1), 1)

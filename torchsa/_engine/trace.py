@@ -18,6 +18,8 @@ _CONVOLUTIONS = (
     "conv1d conv2d conv3d conv_transpose1d conv_transpose2d conv_transpose3d lstm gru".split()
 )
 _PRODUCTS = "linear bilinear matmul mm bmm addmm baddbmm einsum".split()
+# These may pair every row with every other, or do their work out of sight.
+_GROWING = [*_PRODUCTS, *"cdist cov corrcoef numpy array tolist dlpack".split()]
 
 
 class Trace(TorchFunctionMode):
@@ -30,12 +32,17 @@ class Trace(TorchFunctionMode):
         self._rows = rows
         self.widths: set[int] = set()
         self.dtypes: set[torch.dtype] = set()
-        self.has_step = self.has_attention = self.has_failed = False
+        self.has_step = self.has_attention = self.has_failed = self._may_grow = False
 
     @property
     def may_attend(self) -> bool:
         """Nothing is seen of a compiled model."""
         return self.has_attention or not self.widths
+
+    @property
+    def stays_small(self) -> bool:
+        """Whether all the work was seen, and none of it made more values than it was given."""
+        return bool(self.widths) and not self._may_grow
 
     def __torch_function__(
         self, func: Operation, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
@@ -53,17 +60,19 @@ class Trace(TorchFunctionMode):
         return result
 
     def _note(self, name: str, args: tuple[Any, ...], kwargs: Any, results: list[Tensor]) -> None:
+        self._may_grow |= name in _GROWING
+        given = [each for each in args if isinstance(each, Tensor)]
         for result in results:
+            self._may_grow |= all(result.numel() > each.numel() for each in given)
             if is_new_rows(result, self._rows):
                 self.widths.add(result.numel() // self._rows)
                 self.dtypes.add(working_dtype(name, result))
         self.has_attention |= "attention" in name
-        if any(isinstance(each, Tensor) and each.is_floating_point() for each in args):
-            self.has_step |= (
-                name in _STEPS
-                or kwargs.get("rounding_mode") is not None
-                or not all(each.is_floating_point() or each.is_complex() for each in results)
-            )
+        self.has_step |= any(each.is_floating_point() for each in given) and (
+            name in _STEPS
+            or kwargs.get("rounding_mode") is not None
+            or not all(each.is_floating_point() or each.is_complex() for each in results)
+        )
 
 
 def is_new_rows(result: Tensor, rows: int) -> bool:

@@ -95,7 +95,10 @@ def _parts(item: object, depth: int) -> Iterator[object]:
     yield item
     if depth and not isinstance(item, nn.Module | ModuleType | type):
         for part in _referred_to(item)[:MOST_PARTS]:
-            yield from _parts(part, depth - 1)
+            if callable(part) or (
+                hasattr(part, "__dict__") and not isinstance(part, Tensor | Factors)
+            ):
+                yield from _parts(part, depth - 1)
 
 
 def _referred_to(item: object) -> list[object]:
