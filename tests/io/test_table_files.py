@@ -135,6 +135,7 @@ def test_values(file, text, options, values):
         ("a,y\n1,0,5\n2,0,7\n", "line 1: 'a', 'y' does not name the 3 columns"),
         ("a\tb\n1.234\t0,5\n", "line 2: '0,5' has another decimal mark"),
         ("y\n" + "0,5\n" * 5000 + "1.234\n", "line 5002: '1.234' has another decimal mark"),
+        ("a,b c d\n0,5 x y\n1,5 u v\n", "line 3: the columns could be set off by commas"),
         ("1\n\n2\n", "line 2 is empty"),
         ("1\xa0234,5\n", "one number or two"),
         ("flow, daily\n1,05\n", "one number or two"),

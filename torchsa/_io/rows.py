@@ -10,6 +10,7 @@ from torchsa._checks import one_of
 from torchsa._io.cells import SPREADSHEET_ERROR, NumberReader, is_number, is_word
 from torchsa._io.sources import FilePath, Remarks, Row, is_workbook, text_lines, workbook_rows
 from torchsa._io.spelled import is_spelled
+from torchsa._io.units import is_unit
 from torchsa._wording import option
 
 MAX_COLUMNS = 200_000
@@ -103,7 +104,21 @@ def _detect_delimiter(head: list[tuple[int, str]], decimal: str | None) -> str:
     best = max((_ONE_COLUMN, *DELIMITERS), key=score)
     if not score(best):  # no numbers to go by
         return next((mark for mark in "\t;," if mark in starts[0]), best)
+    if best == "," and decimal != "." and _spaces_fit_too(starts):
+        raise ValueError(
+            f"line {head[-1][0]}: the columns could be set off by commas, or by spaces with "
+            f"decimal commas. Set {option('delimiter')}."
+        )
     return "," if best == _ONE_COLUMN and decimal != "," and _commas_split(head, decimal) else best
+
+
+def _spaces_fit_too(lines: list[str]) -> bool:
+    """Whether lines such as `0,5 clay sand` are an even table whose commas lie within numbers."""
+    rows = [_split(text, " ", comments=False) or [] for text in lines]
+    with_commas = [cell for row in rows[1:] for cell in row if "," in cell]
+    has_words = any(_is_name(cell) and not is_unit(cell) for row in rows[1:] for cell in row)
+    is_even = len(set(map(len, rows))) == 1 and len(rows[0]) > 1
+    return is_even and has_words and bool(with_commas) and all(map(is_number, with_commas))
 
 
 def _is_value(cell: str) -> bool:
