@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 
 import torch
 
@@ -30,10 +31,19 @@ EvaluatorMaker = Callable[[Calls, bool | None], Evaluator]
 class Runner:
     """The `Runs` of a model. `running` puts one together."""
 
-    def __init__(self, calls: Calls, evaluator: Evaluator, screen: Screen) -> None:
+    def __init__(
+        self, calls: Calls, evaluator: EvaluatorMaker, shortcut: bool | None, drops: bool
+    ) -> None:
         self.plan, self.witness, self.outputs = calls.plan, calls.witness, calls.witness.outputs
-        self.sizer, self.progress = calls.sizer, calls.progress
-        self._calls, self.evaluator, self.screen = calls, evaluator, screen
+        self.model, self.sizer, self.progress = calls.model, calls.sizer, calls.progress
+        self._calls, self._is_shortcut_wanted = calls, shortcut
+        self.evaluator = evaluator(calls, shortcut)
+        self.screen = Screen(calls.plan, self.outputs, drops, self.witness.points)
+
+    def for_rows(self, plan: Plan, evaluator: EvaluatorMaker) -> "Runner":
+        """The same model's runner for a plan that has the same points and other rows."""
+        calls = replace(self._calls, plan=plan, sizer=self.sizer.for_rows(plan))
+        return Runner(calls, evaluator, self._is_shortcut_wanted, self.screen.drops)
 
     @property
     def shortcut(self) -> bool:
@@ -82,7 +92,7 @@ def running(
 ) -> Iterator[Runner]:
     """A runner that has met its model. Its batches end in time for saves, if they can."""
     known_keywords(options, RunOptions.__annotations__)
-    model, drops = Model(function), drops_failures(options.get("on_invalid", "raise"))
+    model, drops = Model(function, plan.factors), drops_failures(options.get("on_invalid", "raise"))
     shortcut = switch("shortcut", options.get("shortcut"), may_be_none=True)
     show = switch("progress", options.get("progress"), may_be_none=True)
     if (batch_size := options.get("batch_size")) is not None:
@@ -97,5 +107,4 @@ def running(
         )
         sizer = CallSizer(plan, witness, batch_size, pace)
         calls = Calls(model, plan, witness, sizer, progress, min(save_seconds, BATCH_SECONDS))
-        screen = Screen(plan, outputs, drops, witness.points)
-        yield Runner(calls, evaluator(calls, False if keeps_graph else shortcut), screen)
+        yield Runner(calls, evaluator, False if keeps_graph else shortcut, drops)

@@ -1,7 +1,9 @@
 """How many rows go into a call of the model, and how many blocks into a batch."""
 
+import copy
 import time
 from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -40,6 +42,12 @@ class CallSizer:
             size = rows * len(plan.factors) * witness.dtype.itemsize
             require_fits(f"A call of {rows:,} rows", size, f"Lower {option('batch_size')}.")
         self.full_rows = self.ceiling
+
+    def for_rows(self, plan: Plan) -> Self:
+        """For another plan of the same model, with what this one has learnt of its calls."""
+        other = copy.copy(self)
+        other._plan, other.full_rows = plan, self.ceiling
+        return other
 
     def fit(self, layer_width: int, *, makes_rows: bool = True, passes: int = 1) -> None:
         """Size calls for a model that holds so many values a row, and goes over them so often."""
