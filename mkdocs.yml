@@ -64,6 +64,7 @@ nav:
       - decisions.md
   - In practice:
       - networks.md
+      - devices.md
       - long-studies.md
       - plots.md
       - command-line.md

@@ -14,9 +14,8 @@ from torch import Tensor
 
 from benchmarks import contenders
 from benchmarks.harness import seconds
-from benchmarks.peers import TARGETS
 from benchmarks.report import print_table
-from benchmarks.workloads import Workload
+from benchmarks.workloads import WORKLOADS, Workload
 from torchsa._methods.sobol.reduce import BlockReducer
 from torchsa._sampling.layout import Fill, Layout
 
@@ -56,7 +55,7 @@ def main() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as cache:
         os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
-        for work in (list(TARGETS)[i] for i in (1, 4)):
+        for work in (WORKLOADS[i] for i in (1, 4)):
             torch.compiler.reset()
             jobs = variants(work)
             first, *later = [{part: seconds(job) for part, job in jobs.items()} for _ in range(6)]

@@ -33,6 +33,7 @@ class Entry(NamedTuple):
     python: str = sys.executable
     cap_seconds: float = 120
     cap_gigabytes: float = 8
+    environment: Mapping[str, str] | None = None  # beside this process's own
 
 
 @dataclass
@@ -115,7 +116,8 @@ class _Worker:
         self._entry, self._found = entry, found
         command = [entry.python, "-m", __name__, entry.job, json.dumps(entry.arguments)]
         pipe, root = subprocess.PIPE, Path(__file__).parents[1]
-        self._process = psutil.Popen(command, cwd=root, stdin=pipe, stdout=pipe, bufsize=0)
+        env = {**os.environ, **(entry.environment or {})}
+        self._process = psutil.Popen(command, cwd=root, env=env, stdin=pipe, stdout=pipe, bufsize=0)
         self._reply()
 
     def take_turn(self, is_first: bool) -> None:
@@ -163,8 +165,6 @@ def _work(job: str, arguments: str) -> None:
     os.dup2(2, 1)  # what the job prints is no reply
     module, name = job.split(":")
     run = getattr(importlib.import_module(module), name)(*json.loads(arguments))
-    # Once a large block has been freed, glibc reuses memory. torchsa sees to that, so all get it.
-    np.empty(31 * 2**20, dtype=np.uint8)
     imported = psutil.Process().memory_info().rss
     print("ready", file=replies)
     for line in sys.stdin:

@@ -9,10 +9,10 @@ import numpy as np
 
 from benchmarks.contenders import Job, numpy_form
 from benchmarks.harness import Entry, measure, side_by_side
-from benchmarks.report import print_table
+from benchmarks.report import print_table, typical
 from benchmarks.workloads import Workload
 
-K, REPLICATES, CAP_SECONDS = 50, 4, 60
+K, REPLICATES, CAP_SECONDS = 50, 4, 20
 # n here, then SALib's sampler, its n for the same number of runs, and its analysis.
 METHODS = {
     "rbd": (1024, "latin", 1024 * REPLICATES, "rbd_fast"),
@@ -74,11 +74,7 @@ def main() -> None:
                 "theirs": theirs([method, widths, their_n], cap_seconds=CAP_SECONDS),
             }
             one, other = side_by_side(jobs).values()
-            ratio = (
-                f"over {CAP_SECONDS / one.warm:.0f}×"
-                if other.cap
-                else f"{np.median(other.over(one)):.1f}×"
-            )
+            ratio = f"over {CAP_SECONDS / one.warm:.0f}×" if other.cap else typical(other.over(one))
             rows.append(
                 [
                     method,

@@ -6,28 +6,19 @@ import sys
 import numpy as np
 
 from benchmarks.harness import Entry, Measurement, measure, side_by_side, stolen_percent
-from benchmarks.report import IMAGES, print_table
-from benchmarks.workloads import Workload
+from benchmarks.report import IMAGES, print_table, typical
+from benchmarks.workloads import WORKLOADS, Workload
 
-# Each workload's target: how many times faster than the fastest peer, or than the model alone.
-TARGETS = {
-    Workload((8,), 2**14): ("peer", 3),
-    Workload((100,), 2**14): ("peer", 12),
-    Workload((32, 128, 128, 1), 2**14): ("model", 1.15),
-    Workload((1000, 128, 128, 1), 2**9): ("model", 0.3),
-    Workload((20, 64, 1000), 2**12): ("peer", 5),
-    Workload((50,), 2**12, second_order=True): ("peer", 12),
-}
 PEERS = {"SciPy": "scipy", "jaxgsa": "jaxgsa", "SALib": "salib"}
 Findings = dict[Workload, dict[str, Measurement]]
 
 
 def main() -> None:
-    titles = "; ".join(f"{number}: {work.title}" for number, work in enumerate(TARGETS, 1))
+    titles = "; ".join(f"{number}: {work.title}" for number, work in enumerate(WORKLOADS, 1))
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
     )
-    add, numbers = parser.add_argument, list(range(1, len(TARGETS) + 1))
+    add, numbers = parser.add_argument, list(range(1, len(WORKLOADS) + 1))
     add("--device", default="cpu", help="such as cuda")
     add("--jax-python", help="a Python that has jaxgsa and psutil installed")
     add("--peers", nargs="*", choices=PEERS, default=list(PEERS), help="the libraries to time")
@@ -36,24 +27,30 @@ def main() -> None:
     add("--cap-gigabytes", type=float, default=16, help="for a contender's process")
     add("--chart", action="store_true", help="redraw the chart in docs/images")
     arguments = parser.parse_args()
-    chosen = [list(TARGETS)[number - 1] for number in arguments.workloads]
+    chosen = [WORKLOADS[number - 1] for number in arguments.workloads]
     findings, stolen = {}, {}
     for work in chosen:
         stolen_percent()
         findings[work], stolen[work] = contend(work, arguments), f"{stolen_percent():.0f}%"
     print_table(
-        ["Workload", "Contender", "Warm, s", "Cold, s", "Over torchsa", "Peak, MB", "Worst error"],
+        ["Workload", "Contender", "Warm, s", "Cold, s", "Peak, MB", "Worst error"],
         [
-            [work.title * (name == "model alone"), name, *cells(work, found, contenders["torchsa"])]
+            [work.title * (name == "model alone"), name, *cells(work, found)]
             for work, contenders in findings.items()
             for name, found in contenders.items()
         ],
     )
     print_table(
-        ["Workload", "Target", "Typical", "Fastest rounds", "Met", "CPU stolen"],
-        [[work.title, *verdict(work, found), stolen[work]] for work, found in findings.items()],
+        [
+            "Workload",
+            "Fastest peer",
+            "Its time over ours",
+            "Ours over the model alone",
+            "CPU stolen",
+        ],
+        [[work.title, *ratios(found), stolen[work]] for work, found in findings.items()],
     )
-    print("Typical: the median of the ratios within each round, and their quartiles.")
+    print("Each ratio is the median of those within each round, with their quartiles.")
     if arguments.chart:
         draw(findings)
 
@@ -78,33 +75,19 @@ def contend(work: Workload, arguments: argparse.Namespace) -> dict[str, Measurem
     return side_by_side(entries)
 
 
-def cells(work: Workload, found: Measurement, ours: Measurement) -> list[str]:
+def cells(work: Workload, found: Measurement) -> list[str]:
     if found.cap:
-        return [f"stopped: {found.cap}", "", "", "", ""]
+        return [f"stopped: {found.cap}", "", "", ""]
     error = ""
     if work.is_g and found.answer:
         error = f"{np.abs(work.torch_model().total_order.numpy() - found.answer).max():.1e}"
-    ratio = f"{found.warm / ours.warm:.3g}×"
-    return [f"{found.warm:.3g}", f"{found.cold:.3g}", ratio, f"{found.megabytes:,.0f}", error]
+    return [f"{found.warm:.3g}", f"{found.cold:.3g}", f"{found.megabytes:,.0f}", error]
 
 
-def verdict(work: Workload, found: dict[str, Measurement]) -> list[str]:
-    """The target's ratio in a typical round, and between the two contenders' best rounds."""
-    kind, target = TARGETS[work]
-    if kind == "peer":
-        over, under = found.get(fastest_peer(found), Measurement()), found["torchsa"]
-        aim = f"at least {target}× faster than the fastest peer"
-    else:
-        over, under = found["torchsa"], found["model alone"]
-        aim = f"at most {target}× the model's time"
-    ratios, best = over.over(under), over.best / under.best
-    low, median, high = np.quantile(ratios, [0.25, 0.5, 0.75])
-    is_met, is_met_at_best = (
-        x >= target if kind == "peer" else x <= target for x in (median, best)
-    )
-    typical = f"{median:.3g}×" + f" ({low:.3g}–{high:.3g})" * (len(ratios) > 3)
-    met = "yes" if is_met else "**only in the fastest rounds**" if is_met_at_best else "**no**"
-    return [aim, typical, f"{best:.3g}×", met]
+def ratios(found: dict[str, Measurement]) -> list[str]:
+    ours, peer = found["torchsa"], fastest_peer(found)
+    lead = found.get(peer, Measurement()).over(ours)
+    return [peer, typical(lead), typical(ours.over(found["model alone"]))]
 
 
 def fastest_peer(found: dict[str, Measurement]) -> str:

@@ -8,9 +8,8 @@ import numpy as np
 
 from benchmarks.contenders import Job
 from benchmarks.harness import Entry, measure, side_by_side
-from benchmarks.peers import TARGETS
 from benchmarks.report import print_table
-from benchmarks.workloads import Workload
+from benchmarks.workloads import WORKLOADS, Workload
 
 LARGE = [
     Workload((100,), 2**20),
@@ -39,7 +38,7 @@ def growth(work: Workload) -> list[str]:
 def main() -> None:
     print_table(
         ["Workload", "Time at 10 n", "Peak at 10 n, MB"],
-        [[work.title, *growth(work)] for work in TARGETS],
+        [[work.title, *growth(work)] for work in WORKLOADS],
     )
     run = partial(measure, "benchmarks.scaling:study", cap_seconds=600)
     print_table(

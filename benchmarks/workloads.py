@@ -61,3 +61,13 @@ class Workload(NamedTuple):
     def salib_problem(self) -> dict[str, Any]:
         names = [f"x{i}" for i in range(self.k)]
         return {"num_vars": self.k, "names": names, "bounds": [[0, 1]] * self.k}
+
+
+WORKLOADS = [
+    Workload((8,), 2**14),
+    Workload((100,), 2**14),
+    Workload((32, 128, 128, 1), 2**14),
+    Workload((1000, 128, 128, 1), 2**9),
+    Workload((20, 64, 1000), 2**12),
+    Workload((50,), 2**12, second_order=True),
+]

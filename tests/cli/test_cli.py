@@ -391,6 +391,16 @@ def test_exported_model(cli, limits):
         cli.refuses("run p.txt m.pt2", "torch.export.save")
 
 
+@pytest.mark.skipif(torch.cuda.is_available(), reason="the file would load")
+def test_a_model_exported_on_a_gpu_gets_a_hint(cli, monkeypatch):
+    def load(_):
+        raise RuntimeError("Attempting to deserialize object on a CUDA device")
+
+    Path("m.pt2").touch()
+    monkeypatch.setattr(torch.export, "load", load)
+    cli.refuses("run p.txt m.pt2", "model.cpu()")
+
+
 def test_data(cli):
     random = np.random.default_rng(0)
     a, kind = random.random(2000), random.integers(2, size=2000)

@@ -19,6 +19,13 @@ def as_current(device: torch.device) -> AbstractContextManager[object]:
     return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
 
 
+def served_device(group: Any, own: torch.device) -> torch.device:
+    """The device from which a group can send a tensor: the tensor's own, if possible."""
+    # Such as "cpu:gloo,cuda:nccl", whatever name the group was started under.
+    served = [part.partition(":")[0] for part in distributed.get_backend_config(group).split(",")]
+    return own if own.type in served else torch.device("cpu" if "cpu" in served else served[0])
+
+
 class Team:
     """Collective steps, which every rank must take in the same order."""
 
@@ -106,16 +113,7 @@ class Team:
             raise KeyboardInterrupt
 
     def _reduced(self, tensor: Tensor, operation: Any) -> Tensor:
-        # Such as "cpu:gloo,cuda:nccl", whatever name the group was started under.
-        served = [
-            part.partition(":")[0]
-            for part in distributed.get_backend_config(self._group).split(",")
-        ]
-        shared = (
-            tensor
-            if tensor.device.type in served
-            else tensor.to("cpu" if "cpu" in served else served[0])
-        )
+        shared = tensor.to(served_device(self._group, tensor.device))
         with self._collective():
             distributed.all_reduce(shared, operation, self._group)
         return shared.to(tensor.device)
