@@ -19,6 +19,7 @@ from torchsa._inputs.distributions import (
     Uniform,
     Weibull,
 )
+from torchsa._inputs.field import Field
 from torchsa._methods.components import anova_components
 from torchsa._methods.decisions.fixing_error import fixing_error
 from torchsa._methods.decisions.outcomes import FactorFixing, VarianceCutting
@@ -50,6 +51,7 @@ __all__ = [
     "Empirical",
     "FASTDesign",
     "FactorFixing",
+    "Field",
     "Gamma",
     "Integer",
     "LogNormal",

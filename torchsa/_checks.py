@@ -12,7 +12,8 @@ from typing import Any
 
 from torchsa._wording import option
 
-MAX_FACTORS = 100_000
+MAX_FACTORS = 100_000  # each with a name and an index
+MAX_COLUMNS = 2**24  # with the elements of fields
 MAX_POINTS = 2**30  # Sobol' points have 30 bits
 MAX_REPLICATES = 1024
 MAX_BYTES = 4 * 2**30  # of any one thing that has to be held whole

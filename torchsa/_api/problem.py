@@ -1,7 +1,8 @@
 """The problem: what is uncertain."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
 from types import MappingProxyType
 from typing import Any
 
@@ -9,6 +10,7 @@ from torchsa._checks import MAX_FACTORS, listing, whole_number
 from torchsa._inputs.data import column_distributions
 from torchsa._inputs.distributions import Distribution, Uniform
 from torchsa._inputs.factors import Factors
+from torchsa._inputs.field import Field
 from torchsa._io.problem_files import read_problem
 from torchsa._io.salib import problem_from_salib
 
@@ -19,6 +21,7 @@ class Problem:
     Args:
         factors: A mapping from name to distribution, or (name, distribution) pairs. A
             distribution is one of torchsa's, a (low, high) pair, or one from SciPy or torch.
+            A `Field` is a tensor of them.
         groups: A mapping from a group's name to the names of its factors. Indices are then
             per group, and an ungrouped factor is its own group.
 
@@ -38,8 +41,8 @@ class Problem:
         self._factors = factors if isinstance(factors, Factors) else Factors(factors, groups)
 
     @property
-    def names(self) -> tuple[str, ...]:
-        """The factors' names, one for each column."""
+    def names(self) -> Sequence[str]:
+        """The factors' names, one for each column. A field's are such as `image[2, 5]`."""
         return self._factors.names
 
     @property
@@ -53,7 +56,7 @@ class Problem:
         return self._factors.group_names
 
     @property
-    def groups(self) -> Mapping[str, tuple[str, ...]]:
+    def groups(self) -> Mapping[str, Sequence[str]]:
         """A read-only mapping from every group's name to its factors' names."""
         return MappingProxyType(self._factors.members)
 
@@ -111,7 +114,7 @@ class Problem:
         """
         return cls(read_problem(path))
 
-    def fix(self, values: Mapping[str, float]) -> "Problem":
+    def fix(self, values: Mapping[str, float | str]) -> "Problem":
         """Return the problem with the factors in `values` held at those values.
 
         The columns stay as they are, so the same model runs on it. All constant factors
@@ -131,12 +134,17 @@ class Problem:
         return isinstance(other, Problem) and self._factors == other._factors
 
     def __hash__(self) -> int:
-        return hash((self.names, self.group_names))
+        return hash((tuple(self._factors.declared), self.group_names))
 
     def __repr__(self) -> str:
-        shown = [f"{n}={d!r}" for n, d in zip(self.names[:4], self.distributions, strict=False)]
-        if len(self) > 4:
-            shown.append(f"and {len(self) - 4:,} more")
+        factors = self._factors
+        shown = []
+        for name, given in islice(factors.declared.items(), 4):
+            span = factors.layout.spans[name]
+            now = given if isinstance(given, Field) else factors.distributions[span.start]
+            shown.append(f"{name}={now!r}")
+        if len(factors.declared) > 4:
+            shown.append(f"and {len(factors.declared) - 4:,} more")
         if self.group_names != self.names:
             shown.append(f"groups {listing(self.group_names, 4)}")
         return f"Problem({', '.join(shown)})"

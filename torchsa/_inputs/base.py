@@ -40,6 +40,9 @@ class Distribution:
         [True, True]
     """
 
+    _is_integer = False  # whether it was given integers, and so named models get integers
+    _labels: tuple[str, ...] | None = None  # that the values 0, 1, 2, ... stand for
+
     @property
     def _discrete(self) -> bool:
         return False
@@ -133,6 +136,7 @@ class Marginal:
         self.recipe, self.quantile = distribution._recipe, distribution._quantile
         self.moments, self.weighted_values = distribution._moments, distribution._weighted_values
         self.allows, self.record = distribution._allows, distribution._record
+        self.is_integer, self.labels = distribution._is_integer, distribution._labels
 
     @property
     def listed_values(self) -> np.ndarray | None:
@@ -171,10 +175,17 @@ def as_floats(values: Any) -> np.ndarray:
         array = np.array([as_float(item) for item in array.flat]).reshape(array.shape)
     if array.dtype.kind not in "biuf":
         raise ValueError(
-            "values must be real numbers. For labels such as text, use codes 0, 1, 2, ... "
-            "and look them up in the model."
+            "values must be real numbers. For text, use Categorical(labels), with text for "
+            "every label; turn dates into numbers."
         )
     return array.astype(np.float64) + 0.0
+
+
+def are_integers(values: Any) -> bool:
+    """Whether a number, or each of several, has an integer type. 2.0 and True have not."""
+    if isinstance(values, torch.Tensor):
+        return not values.is_floating_point() and values.dtype != torch.bool
+    return np.asarray(values).dtype.kind in "iu"
 
 
 def jsonable(value: Any) -> Any:

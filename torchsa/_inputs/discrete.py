@@ -9,8 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._checks import listing
-from torchsa._inputs.base import Distribution, Parametric, Recipe, as_floats
+from torchsa._checks import listing, suggestion
+from torchsa._inputs.base import (
+    Distribution,
+    Marginal,
+    Parametric,
+    Recipe,
+    are_integers,
+    as_float,
+    as_floats,
+)
 from torchsa._inputs.tables import Table, read_steps, step_table
 
 MAX_RECORDED_VALUES = 100_000  # a record holds only a digest of more
@@ -29,6 +37,11 @@ class Constant(Parametric):
 
     value: float
     _discrete = True
+
+    def __post_init__(self) -> None:
+        given = self.value
+        super().__post_init__()
+        object.__setattr__(self, "_is_integer", are_integers(given))
 
     @property
     def _support(self) -> tuple[float, float]:
@@ -54,7 +67,7 @@ class Integer(Parametric):
 
     low: int
     high: int
-    _discrete = True
+    _discrete = _is_integer = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -107,7 +120,10 @@ class Stepped(Distribution):
 
 @dataclass(frozen=True, eq=False, init=False)
 class Categorical(Stepped):
-    """One of the distinct numbers `values`, with these `probabilities` (equal by default).
+    """One of the distinct `values`, with these `probabilities` (equal by default).
+
+    The values are numbers, or text labels. A tensor holds a label's position in the list, from 0;
+    `frame_model` and `simulator` hand over the label itself.
 
     Examples:
         >>> import torchsa as sa
@@ -116,11 +132,14 @@ class Categorical(Stepped):
         2.5
     """
 
-    values: tuple[float, ...]
+    values: tuple[float, ...] | tuple[str, ...]
     probabilities: tuple[float, ...]
 
     def __init__(self, values: Any, probabilities: Any = None) -> None:
-        values = _finite_vector("Categorical values", values)
+        given, labels = values, _as_labels(values)
+        values = np.array(labels, object) if labels else _finite_vector("Categorical values", given)
+        object.__setattr__(self, "_labels", labels)
+        object.__setattr__(self, "_is_integer", bool(labels) or are_integers(given))
         if len(np.unique(values)) < len(values):
             raise ValueError(
                 f"Categorical values must be distinct, not {listing(values.tolist())}. "
@@ -138,6 +157,8 @@ class Categorical(Stepped):
         object.__setattr__(self, "probabilities", tuple(weights.tolist()))
 
     def _weighted_values(self) -> tuple[np.ndarray, np.ndarray]:
+        if self._labels:
+            return np.arange(float(len(self._labels))), np.array(self.probabilities)
         order = np.argsort(self.values)
         return np.array(self.values)[order], np.array(self.probabilities)[order]
 
@@ -159,7 +180,8 @@ class Empirical(Stepped):
     values: np.ndarray
 
     def __init__(self, values: Any) -> None:
-        values = _finite_vector("Empirical values", values)
+        given, values = values, _finite_vector("Empirical values", values)
+        object.__setattr__(self, "_is_integer", are_integers(given))
         values.sort()
         values.flags.writeable = False
         object.__setattr__(self, "values", values)
@@ -181,11 +203,32 @@ class Empirical(Stepped):
         return self._description(sha256=digest)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Empirical, (self.values,)
+        return Empirical, (self.values,), {"_is_integer": self._is_integer}
 
     def __repr__(self) -> str:
         low, high = self._support
         return f"Empirical({len(self.values):,} values from {low:g} to {high:g})"
+
+
+def held_at(distribution: Distribution, value: Any) -> Distribution:
+    """A factor fixed at one of its values. It keeps its labels, and an integer stays one."""
+    marginal = Marginal(distribution)
+    if labels := marginal.labels:
+        if isinstance(value, str) and value not in labels:
+            raise ValueError(f"{value!r} is none of {listing(labels)}.{suggestion(value, labels)}")
+        code = labels.index(value) if isinstance(value, str) else as_float(value)
+        if marginal.allows(code):
+            return Categorical(labels, np.arange(len(labels)) == code)
+    elif marginal.allows(number := Constant(value).value):
+        return Constant(int(number) if marginal.is_integer and number.is_integer() else number)
+    raise ValueError(f"{value!r} is not a value that {distribution!r} takes.")
+
+
+def _as_labels(values: Any) -> tuple[str, ...] | None:
+    """The values, if they are a list of text."""
+    if isinstance(values, Tensor) or (array := np.asarray(values, dtype=object)).ndim != 1:
+        return None
+    return tuple(map(str, array)) if {isinstance(item, str) for item in array} == {True} else None
 
 
 def _finite_vector(what: str, values: Any) -> np.ndarray:
