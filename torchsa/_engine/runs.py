@@ -62,6 +62,7 @@ def blank_report(runs: Runs, n: int) -> Report:
         plan.settings,
         measures=plan.method.measure_of,
         shortcut=runs.shortcut,
+        is_stacked=runs.outputs.has_members,
     )
     report = Report(findings, plan.factors.constant_groups)
     if runs.noisy:

@@ -23,10 +23,11 @@ from torchsa._inputs.discrete import Categorical, Constant, Empirical, Integer
 from torchsa._inputs.foreign import Described
 from torchsa._inputs.from_scipy import Scipy, from_scipy
 from torchsa._inputs.from_torch import from_torch
+from torchsa._inputs.seed import Seed
 
 BOUNDED = Beta, LogUniform, Triangular, TruncatedNormal, Uniform
 UNBOUNDED = Gamma, LogNormal, Normal, Weibull
-DISCRETE = Categorical, Constant, Empirical, Integer
+DISCRETE = Categorical, Constant, Empirical, Integer, Seed
 FAMILIES = {family.__name__: family for family in (*BOUNDED, *UNBOUNDED, *DISCRETE, Scipy)}
 
 

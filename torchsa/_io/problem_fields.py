@@ -22,6 +22,7 @@ FAMILIES: dict[str, type] = {
         d.Gamma: "gamma",
         d.Weibull: "weibull",
         d.Integer: "integer int",
+        d.Seed: "seed",
         d.Categorical: "categorical",
         d.Empirical: "empirical",
         d.Constant: "constant",

@@ -47,6 +47,7 @@ _FIELDS: dict[str, Any] = {
 
 def write_result(result: Findings, path: FilePath) -> None:
     count = sum(q.value.numel() * (1 + (q.error is not None)) for q in result.quantities.values())
+    count *= 1 + len(result.members)
     data = b""
     if count <= MAX_NUMBERS:
         record = FILE.header | _record(result)
@@ -73,10 +74,11 @@ def _record(result: Findings) -> dict[str, Any]:
             "skewed": quantity.skewed,
             "shape": quantity.value.shape,
             "value": _numbers(quantity.value),
-            "std_error": None if quantity.error is None else _numbers(result.std_error(name)),
+            "std_error": None if quantity.error is None else _numbers(result.sampling_error(name)),
         }
         for name, quantity in result.quantities.items()
     }
+    members = {"members": [_record(each) for each in result.members]} if result.members else {}
     return {
         **{key: tagged(getattr(result, key)) for key in _FIELDS},
         # As text, since many JSON parsers round integers past 2^53.
@@ -84,6 +86,7 @@ def _record(result: Findings) -> dict[str, Any]:
         "degrees_of_freedom": tagged(result.degrees_of_freedom),
         "quantities": quantities,
         "history": [_record(step) for step in result.history],
+        **members,
     }
 
 
@@ -114,6 +117,11 @@ def _result(record: dict[str, Any], measures_of: MeasuresOf, version: int) -> Fi
         history = [_result(step, measures_of, version) for step in field(record, "history", [dict])]
         if any((list(step.names), list(step.output_shape)) != (names, shape) for step in history):
             raise ValueError("a step has other factors or outputs than the result.")
+    with located("members"):
+        records = field(record, "members", [dict]) if "members" in record else []
+        members = [_result(each, measures_of, version) for each in records]
+        if len(members) == 1 or any(_shapes(m.quantities) != _shapes(quantities) for m in members):
+            raise ValueError("there must be two or more, each with the result's own quantities.")
     return Findings(
         **fields,
         quantities=quantities,
@@ -121,7 +129,12 @@ def _result(record: dict[str, Any], measures_of: MeasuresOf, version: int) -> Fi
         degrees_of_freedom=float(freedom),
         seed=seed and int(seed),
         history=history,
+        members=members,
     )
+
+
+def _shapes(quantities: Mapping[str, Quantity]) -> dict[str, torch.Size]:
+    return {name: quantity.value.shape for name, quantity in quantities.items()}
 
 
 def _quantity(entry: dict[str, Any], sizes: dict[str, int], output_shape: list[int]) -> Quantity:

@@ -96,7 +96,7 @@ def output_distribution(
     if thresholds:
         report.add("exceedance", *sample.shares(sample.y > each for each in thresholds))
         labels["threshold"] = thresholds
-    density, edges = sample.histogram(report.constant)
+    density, edges = sample.histogram(report.constant, report.findings)
     report.add("density", density)
     report.add("bin_edges", edges)
     labels |= {"bin": range(BINS), "edge": range(BINS + 1)}
@@ -141,9 +141,14 @@ class _Sample:
         width.masked_fill_(reach >= torch.minimum(p, 1 - p), math.inf)  # beyond the sample
         return values, width / critical
 
-    def histogram(self, constant: Tensor) -> tuple[Tensor, Tensor]:
+    def histogram(self, constant: Tensor, findings: Findings) -> tuple[Tensor, Tensor]:
         """Densities and edges of equal bins from the least output to the greatest."""
         low, high = self.ordered[0], self.ordered[-1]
+        if findings.is_stacked:  # members share their bins, so that densities can be averaged
+            count = findings.output_shape[0]
+            low = low.view(count, -1).amin(0).repeat(count)
+            high = high.view(count, -1).amax(0).repeat(count)
+            constant = constant.view(count, -1).all(0).repeat(count)
         margin = constant * low.abs().clamp_min(1) / 2
         steps = torch.linspace(0, 1, BINS + 1, dtype=low.dtype, device=low.device)
         edges = torch.lerp(low - margin, high + margin, steps[:, None])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, Unpack
 
 import torch
@@ -96,12 +97,14 @@ def factor_mapping(
     plan = sample_plan(FACTOR_MAPPING, factors, n, options.get("seed"))
     columns, given_names = _single_columns(factors), options.pop("output_names", None)
     with running(model, plan, options) as runs:
-        judge = _as_the_model_gives(region, runs)
+        is_stacked = runs.outputs.has_members
+        judge = _as_the_model_gives(partial(_by_member, region) if is_stacked else region, runs)
         shape = _inside(judge, runs.witness.y.view(-1, *runs.outputs.shape)).shape[1:]
-        names = checked_names(given_names, tuple(shape))
+        names = checked_names(given_names, tuple(shape[1:] if is_stacked else shape))
         edges, counts = _histograms(runs, columns, judge, shape)
     facts = factors.group_names, tuple(shape), names, plan.n, plan.n, plan.seed
     findings = Findings(FACTOR_MAPPING.name, *facts, {}, {}, FACTOR_MAPPING.measure_of, plan.n - 1)
+    findings.is_stacked = is_stacked
     report = Report(findings)
     for name, parts in _compared(edges, counts).items():
         is_per_region = findings.measures[name].per_output
@@ -134,6 +137,11 @@ def _as_the_model_gives(region: Region, runs: Runner) -> Region:
             judge(runs.witness.y.view(-1, *outputs.shape).clone())
             return judge
     return region
+
+
+def _by_member(region: Region, y: Tensor) -> Tensor:
+    """The region on each member's outputs, as if they were runs of their own."""
+    return _inside(region, y.flatten(0, 1)).unflatten(0, y.shape[:2])
 
 
 def _inside(region: Region, y: Tensor) -> Tensor:
@@ -243,6 +251,8 @@ def _check_sizes(report: Report, sizes: Tensor) -> None:
     if not kept:
         raise ValueError("No run has finite outputs. Mend the model, or narrow the factors.")
     report.note_dropped(n - kept, n, "runs")
+    if report.findings.is_stacked:  # a region is amiss if it is so for any member
+        sizes = sizes.view(2, report.findings.output_shape[0], -1).amin(1)
     fewest = sizes.amin(0)
     for mask, fault in (
         (sizes[0] == 0, "No run is inside {}, so the distances are NaN."),

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchsa._checks import listing, suggestion
@@ -41,6 +42,8 @@ class Findings:
     shortcut: bool = False
     converged: bool | None = None
     history: Sequence["Findings"] = ()
+    members: Sequence["Findings"] = ()  # of an ensemble, whose mean these findings are
+    is_stacked: bool = False  # whether the members are still the first axis of `output_shape`
 
     def __post_init__(self) -> None:
         self.names, self.output_shape = tuple(self.names), tuple(self.output_shape)
@@ -76,15 +79,35 @@ class Findings:
     def labels(self, axis: str) -> Sequence[Any]:
         return self.names if axis in PAIR_AXES else self.coordinates[axis]
 
-    def std_error(self, name: str) -> Tensor:
+    def sampling_error(self, name: str) -> Tensor:
+        """The standard error that more runs would lessen."""
         if (error := self[name].std_error()) is None:
             raise ValueError(f"{name!r} comes without an error estimate.")
         return error
 
+    def spread(self, name: str) -> Tensor:
+        """The standard deviation of one more member's distance from the members' mean."""
+        values = torch.stack([member[name].value.detach() for member in self.members])
+        return values.std(0) * math.sqrt(1 + 1 / len(values))
+
+    def std_error(self, name: str) -> Tensor:
+        error = self.sampling_error(name)
+        return torch.hypot(error, self.spread(name)) if self.members else error
+
+    def sampling_margins(self, name: str, confidence: float = 0.95) -> tuple[Tensor, Tensor]:
+        margin = critical_value(confidence, self.degrees_of_freedom) * self.sampling_error(name)
+        return margin, upper_margin(self[name].value, margin) if self[name].skewed else margin
+
+    def spread_margin(self, name: str, confidence: float = 0.95) -> Tensor:
+        return critical_value(confidence, len(self.members) - 1) * self.spread(name)
+
     def margins(self, name: str, confidence: float = 0.95) -> tuple[Tensor, Tensor]:
         """How far the interval reaches below the value, and above it, which is never less."""
-        margin = critical_value(confidence, self.degrees_of_freedom) * self.std_error(name)
-        return margin, upper_margin(self[name].value, margin) if self[name].skewed else margin
+        below, above = self.sampling_margins(name, confidence)
+        if not self.members:
+            return below, above
+        spread = self.spread_margin(name, confidence)
+        return torch.hypot(below, spread), torch.hypot(above, spread)
 
     def interval(self, name: str, confidence: float = 0.95) -> tuple[Tensor, Tensor]:
         below, above = self.margins(name, confidence)

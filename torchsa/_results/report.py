@@ -169,11 +169,13 @@ class Report:
         text = "The output is"
         if outputs.count > 1:
             places = self.constant.view(outputs.shape).nonzero().squeeze(1).tolist()
-            if outputs.names:
+            if outputs.names and not outputs.has_members:
                 places = [outputs.names[i] for i in self.constant.nonzero()[:, 0].tolist()]
             text = ("Output {} is" if len(places) == 1 else "Outputs {} are").format(
                 listing(places)
             )
+            if outputs.has_members:
+                text = f"With the ensemble's member as the first axis, {text.lower()}"
         text += " constant up to round-off, so any share of the variance is NaN."
         if outputs.precision > torch.finfo(torch.float64).eps:
             text += f" If there is a small real variation, use {option('dtype', torch.float64)}."

@@ -1,0 +1,63 @@
+"""From findings whose first axis of outputs is an ensemble's members, to those of the ensemble."""
+
+import operator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsa._results.findings import Findings
+from torchsa._results.quantity import Quantity
+
+AGGREGATE = "aggregate_"
+
+
+def pooled(stacked: Findings) -> Findings:
+    """The members' mean, which holds each one's own findings.
+
+    Its sampling error is the mean of theirs. That is an upper bound, and a close one: on one
+    design, similar functions err alike.
+    """
+    members = [_member(stacked, number) for number in range(stacked.output_shape[0])]
+    quantities = {
+        name: _mean([member[name] for member in members]) for name in members[0].quantities
+    }
+    history = [replace(pooled(step), members=()) for step in stacked.history]
+    return replace(
+        members[0], quantities=quantities, members=members, history=history, notes=stacked.notes
+    )
+
+
+def _member(stacked: Findings, number: int) -> Findings:
+    member = replace(
+        stacked, output_shape=stacked.output_shape[1:], quantities={}, history=(), is_stacked=False
+    )
+    for name, quantity in stacked.quantities.items():
+        if name.startswith(AGGREGATE):
+            continue
+        own = operator.methodcaller("select", len(quantity.axes), number)
+        member.quantities[name] = quantity.map(own) if quantity.per_output else quantity
+    for name, quantity in stacked.quantities.items():
+        if name.startswith(AGGREGATE) and member.outputs > 1:
+            shares = _aggregate(member[name.removeprefix(AGGREGATE)], member["variance"].value)
+            member.quantities[name] = replace(quantity, value=shares.value, error=shares.error)
+    return member
+
+
+def _aggregate(index: Quantity, variance: Tensor) -> Quantity:
+    """The mean over the outputs that vary, weighted by their variances."""
+    weights = variance.flatten() * ~index.value.isnan().all(0).flatten()
+    return index.map(lambda tensor: tensor.flatten(1).nan_to_num(0) @ (weights / weights.sum()))
+
+
+def _mean(quantities: list[Quantity]) -> Quantity:
+    first = quantities[0]
+    if all(quantity is first for quantity in quantities):
+        return first
+
+    def error() -> Tensor:
+        errors = [each for quantity in quantities if (each := quantity.std_error()) is not None]
+        return torch.stack(errors).mean(0)
+
+    value = torch.stack([quantity.value for quantity in quantities]).mean(0)
+    return replace(first, value=value, error=None if first.error is None else error)
