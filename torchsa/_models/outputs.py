@@ -34,6 +34,8 @@ class Outputs:
     type, and `narrowest` the coarsest type on the way to them.
     """
 
+    has_members = False  # whether the first axis is an ensemble's members
+
     def __init__(
         self,
         first_rows: Callable[[int], Tensor],
