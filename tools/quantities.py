@@ -2,6 +2,7 @@
 
 import re
 
+import torchsa
 from torchsa._methods.registry import REGISTRY
 from torchsa._results.measures import Measure, Method
 
@@ -9,7 +10,9 @@ START, END = "<!-- `make pages` writes from here -->", "<!-- to here -->"
 
 
 def with_fresh_quantities(text: str) -> str:
-    tables = "\n".join(_table(entry.method) for entry in REGISTRY)
+    # A page's example may have added a method of its own.
+    methods = [entry.method for entry in REGISTRY if entry.method.name in torchsa.__all__]
+    tables = "\n".join(map(_table, methods))
     return re.sub(f"(?s){START}.*?{END}", lambda _: f"{START}\n\n{tables}\n{END}", text)
 
 

@@ -64,6 +64,7 @@ SCENARIOS |= {
     name: partial(study, f, method, dtype=torch.float64) for name, method in STREAMING.items()
 }
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 torch.set_num_threads(1)
 warnings.simplefilter("ignore")
 distributed.init_process_group(

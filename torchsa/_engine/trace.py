@@ -62,8 +62,9 @@ class Trace(TorchFunctionMode):
     def _note(self, name: str, args: tuple[Any, ...], kwargs: Any, results: list[Tensor]) -> None:
         self._may_grow |= name in _GROWING
         given = [each for each in args if isinstance(each, Tensor)]
+        largest = max([self._rows, *(each.numel() for each in given)])
         for result in results:
-            self._may_grow |= all(result.numel() > each.numel() for each in given)
+            self._may_grow |= result.numel() > largest
             if is_new_rows(result, self._rows):
                 self.widths.add(result.numel() // self._rows)
                 self.dtypes.add(working_dtype(name, result))
