@@ -1,5 +1,6 @@
 """Tables as people and other programs write them, from the file to the indices."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 
 import torchsa as sa
 from tests.cli.test_cli import DESIGNS, EXACT, Terminal, indices, rows, save
+from torchsa._io.existing_runs import read_runs
+from torchsa._io.output_files import read_outputs
 
 A, B = np.random.default_rng(0).random((2, 500))
 DAYS = pd.Timestamp("2020-01-01") + pd.to_timedelta((600 * B).astype(int), "D")
@@ -178,3 +181,54 @@ def test_samples_may_gain_a_column_of_text(cli):
     x.assign(state="done").to_csv("x.csv", index=False)
     cli("analyze x.csv y.csv -o r.json")
     assert indices() == pytest.approx(EXACT, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    "labels", [["007", "7", "8"], ["1.1", "1.10", "1.2"], [str(2**60 + i) for i in range(3)]]
+)
+def test_labels_that_are_the_same_number_merge_only_with_a_warning(cli, labels):
+    kind = np.sort((3 * B).astype(int))  # so that the first rows show only one of them
+    frame = pd.DataFrame({"a": A, "b": np.array(labels)[kind], "y": A + kind})
+    frame.to_csv("runs.csv", index=False)
+    with pytest.warns(UserWarning, match=f"'{labels[0]}' and .* column 'b' .* the same number"):
+        read_runs("runs.csv", ["y"])
+    found, _ = analysed(cli, frame.assign(b="'" + frame.b).to_csv(index=False))
+    assert found["b"] == pytest.approx(8 / 9, abs=0.02)
+
+
+@pytest.mark.filterwarnings("error")
+def test_ordinary_spellings_of_one_number_get_no_warning(cli):
+    cells = np.array(["1", "1.0", "+1", "0.0", "-0.0", "0", "NA", ""])[(8 * B).astype(int)]
+    Path("runs.csv").write_text("a,b,y\n" + lines("{},{},{}", A, cells, ["0.5", "0.50"] * 250))
+    assert np.nansum(read_runs("runs.csv", ["y"]).x[:, 1]) == (B < 3 / 8).sum()
+
+
+@pytest.mark.parametrize("sep", [",", " ", "\t"])
+def test_a_first_name_loses_its_number_sign_only_with_a_warning(cli, sep):
+    def names(first):
+        body = lines(sep.join(["{}"] * 3), A, B, A + B)
+        Path("runs.csv").write_text(sep.join([first, "b", "y\n"]) + body)
+        return read_runs("runs.csv", ["y"]).names
+
+    with pytest.warns(UserWarning, match="line 1: the name '#cores' is read as 'cores'"):
+        assert names("#cores") == ["cores", "b"]
+    with warnings.catch_warnings(action="error"):
+        assert names('"#cores"') == ["#cores", "b"]
+        assert names("# cores") == ["cores", "b"]
+
+
+@pytest.mark.parametrize("last", ["{:.1f},{:.1f},{:.1f}", ",{1:.6g},{2:.6g}"])
+def test_a_last_row_of_sums_is_refused_without_a_label_too(cli, last):
+    columns = A - 0.5, B, A + 2 * B
+    text = "a,b,y\n" + lines("{},{},{}", *columns)
+    Path("runs.csv").write_text(text + last.format(*map(sum, columns)))
+    with pytest.raises(ValueError, match="line 502 holds the sums"):
+        read_runs("runs.csv", ["y"])
+    Path("runs.csv").write_text(text + "300,300,900")  # a run that is merely far out
+    assert len(read_runs("runs.csv", ["y"]).y) == 501
+
+
+def test_run_ids_may_stand_among_other_digits(cli):
+    order = np.random.default_rng(0).permutation(50)
+    Path("y.csv").write_text("file,y\n" + lines("v2_{:03}.h5,{}", order, A[order]))
+    assert read_outputs("y.csv", 50).values[:, 0].tolist() == A[:50].tolist()

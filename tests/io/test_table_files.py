@@ -80,7 +80,7 @@ def test_encodings_and_line_ends(file, encoding, newline):
         "Results of run 3\na b\n1.5 -2\n1000 4\n",
         "# a b\n1.5 -2\n1000 4\n",
         "# a b\n1.5,-2\n1000,4\n",
-        "# made today\n#a,b\n1.5,-2\n1000,4\n",
+        "# made today\n# a,b\n1.5,-2\n1000,4\n",
         "# a b\n# m kg/s\n1.5 -2\n1000 4\n",
         "% a b\n1.5 -2\n1000 4\n",
         "a,b\n1.5,-2 #late, rerun\n1000,4,#odd\n## 7,8\n",

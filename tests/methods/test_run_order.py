@@ -81,3 +81,24 @@ def test_faulty_run_ids(ids, message):
     design = sa.MorrisDesign(sa.Problem.uniform(2), 2, 0)
     with pytest.raises(ValueError, match=message):
         design.analyze(torch.arange(6.0), run_ids=ids)
+
+
+def test_run_ids_may_be_file_names():
+    design = sa.MorrisDesign(sa.Problem.uniform(2), 10, seed=0)
+    order = np.random.default_rng(0).permutation(design.evaluations)
+    y = design.samples().numpy()[order] @ [1, 2]
+    result = design.analyze(y, run_ids=[f"v2_{i + 1}.h5" for i in order])
+    assert result.mu_star.tolist() == pytest.approx([1, 2], abs=1e-4)
+    with pytest.raises(ValueError, match="texts that differ only in one"):
+        design.analyze(y, run_ids=[f"v{i % 2}_{i}.h5" for i in order])
+
+
+@pytest.mark.parametrize("first", [0, 1001])
+def test_shuffled_ids_among_the_outputs_are_refused(first):
+    design = sa.MorrisDesign(sa.Problem.uniform(3), 10, seed=0)  # too small to show a shuffle
+    order = np.random.default_rng(0).permutation(design.evaluations)
+    table = np.column_stack([design.samples().numpy()[order] @ [1, 2, 0], first + order])
+    with pytest.raises(ValueError, match=r"Column 1 .* numbers the runs.*run_ids"):
+        design.analyze(table)
+    for result in design.analyze(table, run_ids=order), design.analyze(table[order.argsort()]):
+        assert result.mu_star[:, 0].tolist() == pytest.approx([1, 2, 0], abs=1e-4)

@@ -16,7 +16,7 @@ from torchsa._api.order_evidence import (
 )
 from torchsa._devices import HOST
 from torchsa._engine.plan import Plan, Points
-from torchsa._io.run_ids import places_of
+from torchsa._io.run_ids import counts_rows, numbers_in, places_of
 from torchsa._wording import either, option
 
 # The rows that can show a displacement. Successive Sobol' points, or steps along a closed curve,
@@ -38,10 +38,12 @@ LEAST_GAIN, MOST_LEFT = 0.1, 0.6  # what another order adds to a fit, and leaves
 def by_run_ids(y: Tensor, run_ids: Any) -> Tensor:
     """The outputs, sorted by their ids."""
     ids = np.asarray(run_ids.cpu() if isinstance(run_ids, Tensor) else run_ids)
+    if ids.ndim == 1 and ids.dtype.kind in "OUT":
+        ids = np.asarray(numbers_in(list(map(str, ids))) or ids)
     if ids.shape != (len(y),) or ids.dtype.kind not in "iuf":
         raise ValueError(
-            f"run_ids must hold one whole number for each of the {len(y):,} outputs, not "
-            f"{ids.dtype} of shape {list(ids.shape)}."
+            f"run_ids must hold one whole number for each of the {len(y):,} outputs, or texts that "
+            f"differ only in one, not {ids.dtype} of shape {list(ids.shape)}."
         )
     places = places_of(ids.astype(np.float64), len(y))
     is_in_order = (np.diff(places) > 0).all()
@@ -70,6 +72,7 @@ def check_against_rows(plan: Plan, y: Tensor, comparable: Comparable) -> None:
     if y.is_meta or len(y) < FEWEST_ROWS:
         return
     y = y.reshape(len(y), -1)
+    _refuse_shuffled_ids(y)
     y = y[:, :: -(-y.shape[1] // MOST_OUTPUTS)]
     windows, size = _windows(plan), plan.layout.rows
     rows = np.concatenate([np.arange(w.start * size, w.stop * size) for w in windows])
@@ -99,6 +102,22 @@ def check_against_rows(plan: Plan, y: Tensor, comparable: Comparable) -> None:
     would_show = size > 1 or (fit.degree > 1 and 0 < fit.noise < COARSEST_FIT)
     if would_show and is_telling.any() and not _is_linked(z, fit)[is_telling].any():
         raise disorder("shuffled, or made for another design")
+
+
+def _refuse_shuffled_ids(y: Tensor) -> None:
+    """A table's column of ids would pass for one more output, while the others are out of order."""
+    if y.shape[1] == 1:
+        return
+    head = _taken(y, np.arange(FEWEST_ROWS))
+    is_whole = (head == head.round()).all(0) & np.diff(np.sort(head, 0), axis=0).all(0)
+    for column in np.flatnonzero(is_whole)[:MOST_OUTPUTS].tolist():
+        ids = y[:, column].cpu().double().numpy()
+        if counts_rows(ids) and (np.diff(ids) < 0).any():
+            raise ValueError(
+                f"Column {column} of the outputs (from 0) numbers the runs, in another order than "
+                "the design's. Take it out, and pass it as run_ids. If it is an output, turn this "
+                f"check off ({option('check_order', False)})."
+            )
 
 
 def _windows(plan: Plan) -> list[range]:

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchsa._checks import warn
 from torchsa._io.run_ids import is_run_id_name
 from torchsa._io.sources import FilePath, located
 from torchsa._io.spelled import spelled_scale
+from torchsa._io.summaries import ends_with_sums
 from torchsa._io.tables import Table, read_table
 
 
@@ -25,6 +27,11 @@ def read_runs(path: FilePath, outputs: Sequence[str], **options: Any) -> Existin
     table = read_table(path, categories=True, **options)
     names = table.names or []
     with located(path):
+        if ends_with_sums(table.values):
+            raise ValueError(
+                f"line {table.lines[-1]} holds the sums of the rows above, and is not a run. "
+                "Remove the row."
+            )
         chosen = list(dict.fromkeys(table.column(name) for name in outputs))
         y, notes = table.numbers(chosen)
         factors = []
@@ -40,6 +47,11 @@ def read_runs(path: FilePath, outputs: Sequence[str], **options: Any) -> Existin
         has_text = not table.labels.keys().isdisjoint(factors)
         x, categorical = table.values[:, factors].astype(object if has_text else float), []
         for place, i in enumerate(factors):
+            if pair := table.merged.get(i):
+                warn(
+                    f"{path}: {pair[0]!r} and {pair[1]!r} in column {table.title(i)} are read as "
+                    "the same number. If they are labels, start each with a letter or '."
+                )
             if labels := table.labels.get(i):
                 with located(f"column {table.title(i)}"):
                     scale = spelled_scale(labels, len(x), table.decimal)

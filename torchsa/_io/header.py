@@ -9,12 +9,15 @@ from torchsa._checks import listing
 from torchsa._io.cells import is_missing, is_number, is_word, unescaped
 from torchsa._io.rows import Sheet, filled_width
 from torchsa._io.run_ids import is_run_id_name
-from torchsa._io.sources import Row
+from torchsa._io.sources import Remarks, Row
 from torchsa._io.spelled import is_spelled
 from torchsa._io.units import is_unit
 from torchsa._wording import option
 
 MOST_TITLE_ROWS = 20
+SIGN_DROPPED = (
+    "the name {!r} is read as {!r}. Put it in quotes to keep the #, or else a space after the #."
+)
 
 
 class Header(NamedTuple):
@@ -45,7 +48,7 @@ def find_header(head: list[Row], sheet: Sheet) -> Header:
     if header is None:
         width = max(filled_width(row.cells) for row in rows)
         above = [row for row in head if row.line < rows[0].line and not _is_marked_run(row)]
-        header = _commented_row(above, width)
+        header = _commented_row(above, width, sheet.remarks)
         if header is None:
             return Header(None, 0, rows, width)
     names = [unescaped(cell) for cell in header.cells]
@@ -189,9 +192,9 @@ def _gives_units(cells: list[str], runs: list[Row]) -> bool:
     return bool(words) and is_mostly
 
 
-def _commented_row(comments: list[Row], width: int) -> Row | None:
+def _commented_row(comments: list[Row], width: int, remarks: Remarks) -> Row | None:
     """The comment above the first run, if it has one word for each column, as NumPy writes it."""
-    found = None
+    found, first = None, ""
     for row in reversed(comments[-2:]):
         uncut = row.uncut or [""]
         cells = [uncut[0].lstrip("# \t"), *uncut[1:]]
@@ -203,7 +206,10 @@ def _commented_row(comments: list[Row], width: int) -> Row | None:
         if len(cells) != width or not all(is_word(name) or name == "-" for name in names):
             break
         if len(set(cells)) == width:
-            found = Row(comments[-1].line, cells)
+            found, first = Row(comments[-1].line, cells), uncut[0]
         if not _gives_units(cells, []):
             break
+    # In `#cores` the sign may be part of the name. Ids are left out under either name.
+    if found and first == f"#{found.cells[0]}" != "#" and not is_run_id_name(first):
+        remarks.add(found.line, SIGN_DROPPED, first, found.cells[0])
     return found

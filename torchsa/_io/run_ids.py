@@ -38,12 +38,14 @@ def counts_rows(values: np.ndarray) -> bool:
 
 
 def numbers_in(labels: Sequence[str]) -> list[int] | None:
-    """The numbers in ids such as `run_007.out`, if they differ in nothing else."""
-    parts = [re.fullmatch(r"(.*?)(\d{1,15})(\D*)", label) for label in labels]
-    matches = [part for part in parts if part]
-    if len(matches) < len(labels) or len({match.group(1, 3) for match in matches}) > 1:
+    """The numbers in ids such as `v2_run_007.h5`, if they differ in nothing else."""
+    parts = [re.split(r"(\d{1,15})", label) for label in labels]  # numbers are at odd places
+    if len(set(map(len, parts))) != 1:
         return None
-    return [int(match[2]) for match in matches]
+    varying = [i for i, texts in enumerate(zip(*parts, strict=True)) if len(set(texts)) > 1]
+    if len(varying) != 1 or varying[0] % 2 == 0:
+        return None
+    return [int(part[varying[0]]) for part in parts]
 
 
 def places_of(

@@ -11,16 +11,17 @@ from unicodedata import normalize
 import numpy as np
 
 from torchsa._checks import require_fits
-from torchsa._io.cells import is_missing, is_word, keyword, look_alikes, unescaped
+from torchsa._io.cells import is_missing, is_word, look_alikes, unescaped
 from torchsa._io.comments import settled_cells
 from torchsa._io.header import Header, text_columns
 from torchsa._io.rows import Sheet, filled_width
 from torchsa._io.sources import Row
+from torchsa._io.spellings import Spellings
+from torchsa._io.summaries import is_summary_label
 from torchsa._wording import option
 
 _CHUNK_CELLS = 2000
 _ACCOUNTING_NEGATIVE = re.compile(r"\([\d.,]+\)|[\d.,]+-")
-_SUMMARIES = ("total", "totals", "grandtotal", "sum", "mean", "average")
 
 
 class Body:
@@ -35,6 +36,7 @@ class Body:
         self.values, self.lines, self.empty_lines = array("d"), array("q"), array("q")
         self.words: dict[str, int] = {}
         self.word_places = array("q")  # where `values` holds a code of `words`
+        self.spellings = Spellings(self.width if categories else 0)
 
     @cached_property
     def may_hold_labels(self) -> list[bool]:
@@ -92,6 +94,7 @@ class Body:
         self.values.fromlist(values)
         for i in others:
             self._take_number(start + i, cells[i])
+        self.spellings.add(cells, self.values[start:])
         for column, words in texts.items():
             for place, word in zip(count(start + column, self.width), words):
                 if not is_missing(word):
@@ -165,7 +168,7 @@ class Body:
             row = min(row for row, text in texts.items() if text in words)
             raise self._not_a_number(row * self.width + column, texts[row])
         last = texts.get(len(self.lines) - 1, "")
-        if keyword(last) in _SUMMARIES and counts[last] == 1:
+        if is_summary_label(last) and counts[last] == 1:
             raise ValueError(f"line {self.lines[-1]}: {last!r} is not a run. Remove the row.")
         for pair in look_alikes(counts):
             template = f"{{!r}} and {{!r}} count as two categories in column {column + 1}."

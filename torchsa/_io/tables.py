@@ -27,6 +27,7 @@ class Table:
             positions in that list.
         decimal: The file's decimal mark, if it shows one.
         has_commented_names: The names come from a comment, which may be mere prose.
+        merged: For a column with few different cells, by position, two that are the same number.
     """
 
     names: list[str] | None
@@ -35,6 +36,7 @@ class Table:
     labels: dict[int, list[str]] = field(default_factory=dict)
     decimal: str | None = None
     has_commented_names: bool = False
+    merged: dict[int, tuple[str, str]] = field(default_factory=dict)
 
     def title(self, column: int) -> str:
         """A column's name or else its number, for a message."""
@@ -122,9 +124,11 @@ def read_table(
         body.read(row for row in source if row.line > header.last_line)
         values, lines, labels = body.finish(rows)
     sheet.remarks.tell(path)
+    merged = body.spellings.merged()
     names = names and ["" if i in ignored else name for i, name in enumerate(names)]
     if names and "" in names:  # a margin, a gap between columns, or an ignored one
         kept = [i for i, name in enumerate(names) if name or not np.isnan(values[:, i]).all()]
         labels = {kept.index(i): texts for i, texts in labels.items()}
+        merged = {kept.index(i): pair for i, pair in merged.items()}
         names, values = [names[i] for i in kept], values[:, kept]
-    return Table(names, values, lines, labels, sheet.numbers.mark, header.is_commented)
+    return Table(names, values, lines, labels, sheet.numbers.mark, header.is_commented, merged)
