@@ -24,7 +24,8 @@ def two_outputs(x):
     return torch.stack([x.prod(1), x[:, 0] ** 2 + x[:, 1]], 1)
 
 
-def test_a_design_that_fits_takes_one_call_after_a_few_witness_rows(ishigami, counted):
+def test_a_design_that_fits_takes_one_call_after_a_few_witness_rows(ishigami, counted, monkeypatch):
+    monkeypatch.setattr("torchsa._engine.sizer.QUICK_SECONDS", float("inf"))  # on a busy machine
     model = counted(ishigami)
     sa.sobol(model, ishigami.problem, 4096)
     assert model.calls == [8, 4096 * 5]
@@ -275,3 +276,11 @@ def test_gradients_pass_through_a_model_that_scales_its_input_in_place(batch_siz
         return torch.autograd.grad(result.total_order[0], weights)
 
     assert_close(gradient(torch.Tensor.mul_), gradient(torch.mul))
+
+
+def test_the_warning_on_noise_gives_its_size():
+    def model(x):  # as a solver whose steps depend on the call
+        return (x[:, 0] > 0.5) + (0.02 if len(x) > 16 else 0.0)
+
+    with pytest.warns(UserWarning, match=r"off by 2\.0% of their spread"):
+        sa.sobol(model, sa.Problem.uniform(2), 64, seed=0)

@@ -64,7 +64,9 @@ def test_rounding_that_shows_in_the_totals_gets_one_note_with_its_size(form):
     assert len(caught) == 1
     said = float(result.notes[0].partition("up to ")[2].split()[0])
     excess = (result.total_order.flatten() - EXACT)[1:].max()
-    assert 0.003 < excess < said < 0.1
+    assert 0.003 < excess < said
+    step = 2.0**-3  # of bfloat16 at 16, and of float16 at 128
+    assert said == pytest.approx(step**2 / WEIGHTS.square().sum().item(), rel=0.25)
 
 
 @pytest.mark.parametrize(
@@ -115,7 +117,7 @@ def test_a_factor_that_autocast_would_distort_is_refused_as_for_a_bfloat16_modul
         partial(sa.sobol, Autocast(line(), after=torch.Tensor.float)),
         partial(under_autocast, sa.sobol, line()),
     ):
-        with pytest.raises(ValueError, match=r"'t'.*does not fit torch\.bfloat16"):
+        with pytest.raises(ValueError, match=r"'t'.*not fit torch\.bfloat16.*in float32"):
             run(problem, 64)
     standardising = Autocast(line(), before=lambda x: x - torch.tensor([300.5, 0.5]))
     result = sa.sobol(standardising, problem, seed=0)
@@ -130,6 +132,23 @@ def test_finite_differences_take_a_step_that_suits_autocast_or_refuse():
     assert_close(result.upper_bound, run(layer(-3.0, weights)).upper_bound, atol=0.03, rtol=0)
     with pytest.raises(ValueError, match=r"rounds to the precision of torch\.bfloat16"):
         run(Autocast(layer(100.0, weights), after=torch.Tensor.float))
+
+
+@pytest.mark.parametrize("form", ["{:.6g}", "{:.4f}", "{:.6f}", "{:.5e}", "{:.10g}"])
+def test_finite_differences_suit_outputs_that_were_printed(form):
+    weights = np.array([1, 0.2, 0.02])
+
+    def bounds(offset):
+        model = sa.numpy_model(lambda x: [float(form.format(y)) for y in x @ weights + offset])
+        return sa.dgsm(model, sa.Problem.uniform(3), mode="finite_differences", seed=0)
+
+    exact = 12 / np.pi**2 * weights**2 / (weights**2).sum()
+    result = bounds(20)
+    assert result.upper_bound.numpy() == pytest.approx(exact, abs=0.005)
+    assert result.notes == ()
+    if form == "{:.6g}":
+        with pytest.warns(UserWarning, match="may move each bound by .* more digits"):
+            bounds(300)
 
 
 def test_finite_differences_follow_a_model_that_narrows_float64():

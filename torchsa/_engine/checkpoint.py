@@ -76,8 +76,7 @@ def is_same_model(witness: Witness, block_rows: int, first: Tensor, extremes: Te
         return True
     # In a larger call, since kernels for a few rows round in another way than a batch's.
     again = witness.outputs_at(rows * (SMALL_CALL_ROWS // len(rows)))[: len(rows)]
-    if witness.differs(again, ours):
-        witness.report_noise()
+    witness.check_repeat(again, ours)
     change = (again - ours).abs().nan_to_num(0, 0)
     allowance = NOISE_REACH * change.amax(0).expand_as(ours)
     if len(extremes) and (change > witness.outputs.round_off(ours)).any():

@@ -62,8 +62,10 @@ class Trace(TorchFunctionMode):
     def _note(self, name: str, args: tuple[Any, ...], kwargs: Any, results: list[Tensor]) -> None:
         self._may_grow |= name in _GROWING
         given = [each for each in args if isinstance(each, Tensor)]
+        # A few constants, made from no tensor, are no sign of growth.
+        largest = max((each.numel() for each in given), default=self._rows)
         for result in results:
-            self._may_grow |= all(result.numel() > each.numel() for each in given)
+            self._may_grow |= result.numel() > largest
             if is_new_rows(result, self._rows):
                 self.widths.add(result.numel() // self._rows)
                 self.dtypes.add(working_dtype(name, result))

@@ -5,13 +5,14 @@ from contextlib import nullcontext
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchsa._checks import warn
 from torchsa._devices import HOST, float64_device, is_out_of_memory
 from torchsa._engine.batch import Batch
 from torchsa._engine.options import RunOptions
 from torchsa._engine.plan import Plan, Points
-from torchsa._engine.rounding import REPEATS, rounding_noise
+from torchsa._engine.rounding import REPEATS, printing_noise, rounding_noise
 from torchsa._engine.screen import drops_failures
 from torchsa._engine.trace import Trace
 from torchsa._inputs.quantiles import quantile_map
@@ -65,17 +66,21 @@ class Witness:
     def check(self) -> None:
         """Warn if repeated rows gave other outputs. This waits for the device."""
         repeats, self._repeats = self._repeats, []
-        if any(self.differs(*pair) for pair in repeats):
-            self.report_noise()
+        for pair in repeats:
+            self.check_repeat(*pair)
 
-    def report_noise(self) -> None:
-        if not self.noisy:
-            self.noisy = True
-            warn(
-                "The model gave other outputs for the same rows. Such noise inflates total "
-                "indices: fix the model's seed, put its network in eval mode, and make sure "
-                "that no row's output depends on the other rows in the call."
-            )
+    def check_repeat(self, y: Tensor, reference: Tensor) -> None:
+        """Warn once if the same rows gave these two sets of outputs."""
+        if self.noisy or not self.differs(y, reference):
+            return
+        self.noisy, change = True, (y - reference).abs()
+        share = (change / self.spread.maximum(change)).nan_to_num(0, 0).max()
+        warn(
+            f"The model gave other outputs for the same rows, off by {share:.1%} of their spread. "
+            "Such noise inflates total indices by about the square of that: fix the model's seed, "
+            "put its network in eval mode, and make sure that no row's output depends on the "
+            "other rows in the call. An adaptive solver's does, unless its tolerance is tight."
+        )
 
     def differs(self, y: Tensor, reference: Tensor, allowance: Tensor | float = 0.0) -> bool:
         """Whether two sets of outputs differ by more than kernels of two batch sizes would."""
@@ -95,9 +100,9 @@ class Witness:
     def spread(self) -> Tensor:
         return (self.y - self.outputs.shift).abs().nan_to_num(0, 0).amax(0)
 
-    def outputs_of(self, x: Tensor) -> Tensor:
+    def outputs_of(self, x: Tensor, mode: TorchFunctionMode | None = None) -> Tensor:
         """The model's outputs `[rows, outputs]` for a few rows."""
-        return self.read(self._in_small_calls(x), len(x))
+        return self.read(self._in_small_calls(x, mode), len(x))
 
     def read(self, value: object, rows: int) -> Tensor:
         """What the model returned, as `[rows, outputs]`."""
@@ -138,7 +143,9 @@ class Witness:
         is_seen = any(map(is_half, self.trace.dtypes)) and not x.is_meta
         can_measure = is_seen and self._most_rows >= REPEATS * len(x)
         noise = rounding_noise(self.outputs_of, x, self.y) if can_measure else None
-        outputs.learn(self.trace.dtypes, noise)
+        # Outputs that were printed and read back have about the digits of float32.
+        is_printed = self.dtype == torch.float64 and not x.is_meta and printing_noise(self.y).any()
+        outputs.learn([*self.trace.dtypes, *([torch.float32] if is_printed else [])], noise)
         self._narrowest = dtype = outputs.narrowest
         if dtype == self.dtype or not is_half(dtype):
             return
@@ -153,7 +160,7 @@ class Witness:
                     f"The model rounds its inputs to {dtype}, as autocast does. {error}"
                 ) from None
 
-    def _in_small_calls(self, x: Tensor, mode: Trace | None = None) -> Tensor:
+    def _in_small_calls(self, x: Tensor, mode: TorchFunctionMode | None = None) -> Tensor:
         outputs = []
         for part in x.split(self._most_rows):
             try:  # with copies, since the model may overwrite its input or reuse its output

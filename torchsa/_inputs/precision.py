@@ -56,6 +56,8 @@ def require_precision(
         if np.count_nonzero(found):
             column = int(found.argmax())
             wider = f"Pass {option('dtype', torch.float64)}, or shift"
+            if dtype.itemsize < 4:  # the model's own type, which `dtype` alone does not change
+                wider = "Run the model in float32 without autocast or TF32, or shift"
             remedy = "Shift" if dtype == torch.float64 else wider
             raise ValueError(
                 f"Factor {factors.names[column]!r}, {factors.distributions[column]!r}, does not "

@@ -22,6 +22,7 @@ from torchsa._engine.evaluators.derivatives import Autograd, Differences
 from torchsa._engine.evaluators.shortcut.evaluator import SkipFirstLayer
 from torchsa._engine.options import StudyOptions
 from torchsa._engine.plan import Plan, Points, at_quantiles
+from torchsa._engine.rounding import printing_noise
 from torchsa._engine.runner import Runner
 from torchsa._engine.sums import Sums
 from torchsa._inputs.factors import Factors
@@ -256,12 +257,15 @@ def _use_others() -> str:
 
 def _added_by_rounding(outputs: Outputs, size: Tensor, deviation: Tensor) -> float:
     """The most that it adds to a bound, for outputs of this root mean square and deviation."""
-    noise = outputs.rounding_noise(size) / deviation / _relative_step(outputs.narrowest)
+    noise = outputs.rounding_noise(size).maximum(printing_noise(outputs.first))
+    noise = noise / deviation / _relative_step(outputs.narrowest)
     return 2 * float(noise.nan_to_num(0, 0).max()) ** 2
 
 
 def _round_off_note(outputs: Outputs, noise: float) -> str:
     wider = "no autocast" if is_half(outputs.narrowest) else option("dtype", torch.float64)
+    if printing_noise(outputs.first).any():
+        wider = "more digits where the model prints or rounds"
     return (
         f"Round-off in the output may move each bound by {noise:.1g} in finite differences. "
         f"Use {wider}, or take the offset out of the model's output."
