@@ -213,3 +213,15 @@ def test_a_numpy_model_gets_float32_if_it_or_the_caller_or_a_checkpoint_says_so(
     assert dtypes(refuses=True) == {"float32"}
     assert dtypes(dtype=torch.float32, checkpoint=tmp_path / "study") == {"float32"}
     assert dtypes(n=128, checkpoint=tmp_path / "study") == {"float32"}
+
+
+def test_a_numpy_model_gets_float64_inside_a_function_too():
+    single = layer(0.0, torch.ones(1, 2))
+    problem = sa.Problem({"a": (0, 1), "b": sa.Categorical([0.1, 0.2])})
+    inner = sa.numpy_model(lambda x: x[:, 0] + (x[:, 1].astype(float) == 0.1))
+    result = sa.sobol(lambda x: 2 * inner(x), problem, seed=0)
+    assert result.total_order.tolist() == pytest.approx([0.25, 0.75], abs=0.01)
+    beside_float32 = sa.sobol(
+        lambda x: single(x)[:, 0] + 0 * torch.tensor(inner(x)), problem, seed=0
+    )
+    assert float(beside_float32.total_order[0]) == pytest.approx(100 / 103, abs=0.01)

@@ -233,3 +233,10 @@ def test_size_limit(read, monkeypatch):
     monkeypatch.setattr(problem_files, "MAX_PROBLEM_BYTES", 2**20)
     with pytest.raises(ValueError, match="past the limit of 1 MiB"):
         read("a 0 1\n" * 2**18)
+
+
+@pytest.mark.parametrize("header", ["", "name low high\n"])
+def test_a_last_row_that_looks_like_a_summary_gets_a_warning(read, header):
+    with pytest.warns(UserWarning, match="'Total' is read as a factor. If it is a summary"):
+        assert read(header + "a 0 1\nb 0 2\nTotal 0 3").names == ("a", "b", "Total")
+    assert read(header + "Total 0 3\na 0 1\nmean 0 2").names == ("Total", "a", "mean")

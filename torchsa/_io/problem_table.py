@@ -19,6 +19,7 @@ from torchsa._io.problem_fields import FAMILIES, MEANINGS, distribution_of, mean
 from torchsa._io.rows import Sheet, filled_width
 from torchsa._io.salib import CONVENTIONS, groups_from_labels, salib_distribution
 from torchsa._io.sources import Remarks, Row, located
+from torchsa._io.summaries import is_summary_label
 from torchsa._io.units import is_unit
 
 _SALIB_COLUMNS = ["name", "low", "high", "group", "distribution"]
@@ -50,9 +51,14 @@ def problem_from_sheet(sheet: Sheet) -> Factors:
         with located(f"line {line}, factor {name!r}"):
             if not name or name in factors:
                 raise ValueError("give each factor a name of its own.")
-            is_parameter = is_number(group) and not group.isdigit()
+            if "distribution" not in fields and is_number(group) and not group.isdigit():
+                raise ValueError(
+                    f"{group!r} is in the group column, but seems to be a parameter. Name it in a "
+                    "header, such as `name low high nominal`. If it is a group, give the "
+                    "distribution too: unif."
+                )
             is_family = keyword(group) in (*FAMILIES, *_SCALES) and group != name
-            if "distribution" not in fields and (is_family or is_parameter):
+            if "distribution" not in fields and is_family:
                 raise ValueError(
                     f"{group!r} is in the group column, but seems to describe the distribution. "
                     f"Write the row as `name low high NA {_SCALES.get(keyword(group), group)}`, or "
@@ -67,6 +73,10 @@ def problem_from_sheet(sheet: Sheet) -> Factors:
         if columns is None and group not in ("", name) and "distribution" not in fields:
             unexplained.append(_FourthCell(line, group, fields["low"], fields["high"]))
     numbers.finish()
+    # A mean is a plausible factor, and a summary takes two rows.
+    if len(rows) > 2 and is_summary_label(name) and keyword(name) != "mean":
+        remark = "{!r} is read as a factor. If it is a summary, remove it; if not, move it up."
+        sheet.remarks.add(line, remark, name)
     _remark_on_groups(unexplained, sheet.remarks)
     for pair in look_alikes(group for name, group in labels if group != name):
         sheet.remarks.add(None, "{!r} and {!r} count as two groups.", *pair)

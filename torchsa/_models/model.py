@@ -30,7 +30,8 @@ class Model:
                 "problem; wrap NumPy code, such as a predict method, in torchsa.numpy_model."
             )
         self.function, parts = function, list(_parts(function, MOST_WRAPPERS))
-        self.prefers_float64 = isinstance(function, Adapter) and function.prefers_float64
+        adapters = (part for part in parts if isinstance(part, Adapter))  # the outermost first
+        self.prefers_float64 = next(adapters, Adapter).prefers_float64
         if isinstance(function, Adapter) and factors is not None:
             self.function = function.bound(factors)
         owner = getattr(function, "__self__", function)
