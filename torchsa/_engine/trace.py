@@ -62,6 +62,7 @@ class Trace(TorchFunctionMode):
     def _note(self, name: str, args: tuple[Any, ...], kwargs: Any, results: list[Tensor]) -> None:
         self._may_grow |= name in _GROWING
         given = [each for each in args if isinstance(each, Tensor)]
+        # A few constants, made from no tensor, are no sign of growth.
         largest = max([self._rows, *(each.numel() for each in given)])
         for result in results:
             self._may_grow |= result.numel() > largest
