@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torchsa as sa
 from tests.helpers import FIXTURES
-from tests.methods.hard_cases import beside_others, covered, hard_cases
+from tests.methods.hard_cases import beside_others, covered, hard_cases, of_wave
 
 NAMES = "first_order", "total_order"
 indices = partial(sa.indices, seed=0, dtype=torch.float64)
@@ -151,6 +151,45 @@ def test_a_resting_factor_that_acts_rarely_is_brought_back(smooth):
     assert seed < 19
     assert result.blocks[3] > 2048
     assert result.total_order[3] == pytest.approx(case.total_order[3], rel=0.5)
+
+
+def among_equals(term, variance, others=299):
+    """term(x1) and its share of the variance, beside linear factors whose variances sum to 1."""
+
+    def model(x):
+        return term(x[:, 0]) + x[:, 1:].sum(1) * (12 / others) ** 0.5
+
+    return model, sa.Problem.uniform(others + 1), variance / (1 + variance)
+
+
+def test_a_rare_effect_is_not_masked_by_the_other_resting_factors():
+    def term(x):  # the spike is in the middle, so it is uncorrelated with the line
+        return 0.3 * x + 5.0 * ((x - 0.5).abs() < 0.0005)
+
+    model, problem, share = among_equals(term, 0.09 / 12 + 25 * 0.001 * 0.999)
+    for seed in range(3):
+        low, high = indices(model, problem, tol=0.03, seed=seed).interval("total_order")
+        assert low[0] < share < high[0]
+
+
+@pytest.mark.parametrize(("height", "frequency"), [(0.05, 40), (0.2, 40), (0.2, 150)])
+def test_a_small_wave_among_many_factors_is_a_main_effect(height, frequency):
+    model, problem, share = among_equals(
+        lambda x: height * torch.sin(frequency * x), height**2 * of_wave(frequency)
+    )
+    fitted = sa.sobol(model, problem, 256, replicates=8, estimator="fitted", seed=0)
+    for result in indices(model, problem, tol=0.03, gradients=False), fitted:
+        low, high = result.interval("first_order")
+        assert low[0] < share < high[0]
+
+
+def test_a_fine_effect_that_interacts_is_found_before_the_study_converges():
+    def model(x):  # three quarters of the first factor's effect are its own
+        return 0.7 * torch.sin(300 * x[:, 0]) * x[:, 1] + 12 * (x[:, 2] - 0.5) * (x[:, 3] - 0.5)
+
+    variance = 0.49 * of_wave(300)
+    result = indices(model, sa.Problem.uniform(130), tol=0.03, gradients=False)
+    assert result.first_order[0] == pytest.approx(variance / 4 / (1 + variance / 3), abs=0.03)
 
 
 def test_groups_constants_and_shaped_outputs():

@@ -47,9 +47,8 @@ class Effects(NamedTuple):
     total: Estimate
     control: Tensor  # has the mean 0, and follows the error of the output's sample variance
     kurtosis: Tensor
-    is_stray: (
-        Tensor  # whether the sample defies the group's distribution, so that nothing is fitted
-    )
+    is_stray: Tensor  # whether the sample defies the distribution, so that nothing is fitted
+    unseen: Tensor  # the most that the main effect may have in functions finer than the basis
 
     def updated(self, groups: np.ndarray, fresh: "Effects") -> "Effects":
         """With fresh effects for these groups."""
@@ -102,7 +101,8 @@ def _effects(sample: Sample, basis: Basis, groups: np.ndarray) -> Effects:
     control = (_product(at_a_used, with_b[:, :, 1]) + _product(at_b * is_used, with_a)) / 2
     control -= _product(at_a_used, at_b)
 
-    first = main_effect(at_a, at_b, unbiased, total, _outlook(basis, groups, sample, is_stray))
+    outlook = _outlook(basis, groups, sample, is_stray)
+    first, unseen = main_effect(at_a, at_b, unbiased, total, outlook)
     # The scatter of a few large steps says little about their mean.
     missed = MISSED_STEPS * (sample.kurtosis - USUAL_KURTOSIS).clamp_min(0) / blocks
     doubt = (missed * misfit / 2).square() + (LEAST_ERROR * total.mean(0)).square()
@@ -112,6 +112,7 @@ def _effects(sample: Sample, basis: Basis, groups: np.ndarray) -> Effects:
         control,
         sample.kurtosis,
         is_stray,
+        unseen,
     )
 
 
@@ -123,7 +124,8 @@ def _outlook(basis: Basis, groups: np.ndarray, sample: Sample, is_stray: Tensor)
     # A group's basis lacks the interactions among its members.
     can_miss = ~is_single | (sample.kurtosis > RARE_KURTOSIS) | (basis.size < SURE_FUNCTIONS)
     narrowness = (sample.kurtosis / USUAL_KURTOSIS - 1).clamp_min(0)
-    return Outlook((can_miss & ~is_complete) | is_stray, is_complete & ~is_stray, narrowness)
+    is_needed, is_even = (can_miss & ~is_complete) | is_stray, sample.kurtosis < NORMAL_KURTOSIS
+    return Outlook(is_needed, is_complete & ~is_stray, narrowness, is_even)
 
 
 def _is_stray(functions: Tensor, gram: Tensor, blocks: Tensor) -> Tensor:

@@ -154,6 +154,8 @@ def _account(ledger: Ledger) -> str:
     """What the runs went on."""
     fewest, most = ledger.stepped.min(), ledger.stepped.max()
     text = f"Main effects were fitted to {most:,} blocks of runs"
+    if most < ledger.blocks:
+        text += f", and checked up to block {ledger.blocks:,}"
     if fewest < most:
         early, groups = (ledger.stepped < most).sum(), len(ledger.stepped)
         text += f"; {early:,} of {groups:,} factors stopped earlier, from {fewest:,} blocks on"

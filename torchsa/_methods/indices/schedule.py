@@ -30,13 +30,16 @@ BLOCKS_AT_LEAST = 16  # in a stage, which then has as many for each replicate
 FEW_GROUPS, MANY_GROUPS = 64, 4096
 GROUP_BLOCKS, SLOPED_BLOCKS = 256, 128  # of true steps that a group has before it may rest
 INSURANCE_RUNS = 2**15
-STUDY_BLOCKS = 2048  # in which an event of one run in a thousand shows with 99% chance
+STUDY_BLOCKS = 2048  # in which an event of one run in a thousand shows with 98% chance
 # A group rests only when so many of its steps count, unless it has had this many blocks.
 FEWEST_LARGE_STEPS, PATIENT_BLOCKS = 12, 2**14
 FEWEST_TRUE_STEPS = 4  # among those, where gradients predict the others
 FEWEST_RESTING = 6  # fewer would save too little, with the rows that check them
 # A bundle ends where its groups' total indices reach these sums, so that large ones mask no small.
 BUNDLE_SHARES = 1e-6, 0.03
+MOST_BUNDLES = 32  # of about equal shares, in the first STUDY_BLOCKS, where rare events are sought
+# A main effect finer than the basis is ruled out down to the half-width allowed, or to this share.
+LEAST_UNSEEN = 0.01
 # A bundle's step is too large by this many standard errors, or its fourth power by this factor.
 ALARM_ERRORS, ALARM_FOURTHS = 4, 6
 NEGLIGIBLE_SHARE = 1e-9  # of the variance, which round-off may cause
@@ -85,6 +88,10 @@ class Verdict:
             for steps in (FEWEST_TRUE_STEPS, FEWEST_LARGE_STEPS)
         )
         self._lacks_steps = ledger.stepped < true.clip(ledger.required).clip(fewest_true)
+        if not goal.is_open:
+            unseen = on_host(shares.effects.unseen / shares.variance.mean(0))
+            may_hide = (unseen > self.allowed.clip(LEAST_UNSEEN)) & (self._totals > 0)
+            self._lacks_steps |= may_hide.any(1) & (ledger.stepped < PATIENT_BLOCKS)
         self._is_short = ledger.watched < np.maximum(any_kind, least)
         self._is_unknown = self.is_wide | self._lacks_steps | self._is_short
         self.is_done = not self._is_unknown.any() and ledger.blocks >= STUDY_BLOCKS
@@ -103,12 +110,14 @@ class Verdict:
         stepped = is_due & wants_steps
         if (~stepped).sum() < FEWEST_RESTING:
             stepped |= ledger.stepped == start
+        # A catch-up's bundle has been checked in these blocks before.
+        bundle = self._bundles(~stepped) if start == ledger.blocks else np.zeros_like(position)
+        is_alone = np.bincount(bundle, ~stepped)[bundle] == 1
+        stepped |= is_alone & (ledger.stepped == start)
         has_slopes = (ledger.is_sloped & (stepped | is_due)).any()
         # A gradient that is taken anyway serves every group.
         watched = is_due | stepped | (has_slopes & self._is_rough(MUCH * self.allowed))
         watched &= ledger.watched == start
-        # A catch-up's bundle has been checked in these blocks before.
-        bundle = self._bundles(~stepped) if start == ledger.blocks else 0
         bundle = np.where(stepped, STEPPED, bundle)
         stop = max(1 << start.bit_length(), 0 if is_due.any() else STUDY_BLOCKS)
         stage = Stage(start, stop, bundle, watched, gradients if has_slopes else 0)
@@ -144,7 +153,10 @@ class Verdict:
     def _bundles(self, is_resting: np.ndarray) -> np.ndarray:
         shares = self._totals.max(1) * is_resting
         order, bundle = shares.argsort(kind="stable"), np.zeros(len(shares), dtype=np.int64)
-        bundle[order] = np.searchsorted(BUNDLE_SHARES, shares[order].cumsum())
+        ends, whole = np.array(BUNDLE_SHARES), shares.sum()
+        if self._ledger.blocks < STUDY_BLOCKS:
+            ends = np.append(ends, np.arange(ends[-1], whole, max(ends[-1], whole / MOST_BUNDLES)))
+        bundle[order] = np.searchsorted(ends, shares[order].cumsum())
         return bundle
 
 
