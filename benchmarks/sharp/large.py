@@ -26,7 +26,7 @@ from benchmarks.sharp.studies import (
 
 SEEDS = 3  # a study has thousands of indices, so few will do
 N, TOL, RTOL, RTOL_BUDGET = 1024, 0.005, 0.1, 8_000_000
-GROWTH, GROWTH_DECAY, GROWTH_TOL = 10, 0.5, 0.01
+GROWTH, GROWTH_DECAY, GROWTH_TOL, GROWTH_SEEDS = 10, 0.5, 0.01, 2
 ALONE_ROWS, ALONE_VALUES = 2**15, 2**19  # a call's inputs take the same room in the cache at any k
 SPENDING = ["Cost", "Gradients", "Certified", "Covered"]
 
@@ -80,7 +80,7 @@ def show_certified(seeds: range, k: int) -> None:
 
 
 def show_growth(seeds: range, k: int) -> None:
-    sizes, alone = (k, GROWTH * k), f"{__name__}:network_alone"
+    seeds, sizes, alone = seeds[:GROWTH_SEEDS], (k, GROWTH * k), f"{__name__}:network_alone"
     pairs = {f"The network alone, {ALONE_ROWS:,} rows": [Entry(alone, [size]) for size in sizes]}
     for method in BLACK_BOX.given(tol=GROWTH_TOL), AUTOMATIC.given(tol=GROWTH_TOL):
         pairs[str(method)] = [study_entry(size, GROWTH_DECAY, method, seeds) for size in sizes]

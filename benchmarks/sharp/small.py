@@ -10,7 +10,6 @@ from benchmarks.sharp.held_out import HARD, HELD_OUT, ROUGH, SMOOTH
 from benchmarks.sharp.scores import coverage, rms_errors
 from benchmarks.sharp.studies import (
     AUTOMATIC,
-    BLACK_BOX,
     FITTED,
     PLAIN,
     Method,
@@ -21,13 +20,13 @@ from benchmarks.sharp.studies import (
     title_of,
 )
 
-N, REPLICATES, EQUAL_RUNS_SEEDS = 1024, 8, 50
+N, REPLICATES, EQUAL_RUNS_SEEDS = 1024, 8, 40
 TOL, BUDGET = 0.02, 2**18
 RARE = "Acts once in 1,000 runs"
 RARE_N = 2**14  # a fixed design can say nothing of an event that its rows do not meet
-TAIL, TAIL_TOL = "Lognormal tail", 0.05  # so that `tol` ends these studies, and not the budget
+HEAVY, HEAVY_TOL = (RARE, "Lognormal tail"), 0.05  # so that `tol` ends them, and not the budget
 NETWORK = (100, 0.5)
-MISLEADING_GRADIENTS = (RARE, "Hidden jump", "Detached term", "Discrete factors")
+MISLEADING_GRADIENTS = ("Hidden jump", "Detached term", "Discrete factors")
 
 
 def rows_for(subject: Subject) -> int:
@@ -35,7 +34,7 @@ def rows_for(subject: Subject) -> int:
 
 
 def tol_for(subject: Subject) -> float:
-    return TAIL_TOL if subject == TAIL else TOL
+    return HEAVY_TOL if subject in HEAVY else TOL
 
 
 def show_equal_runs(pool: Pool, seeds: range) -> None:
@@ -45,7 +44,7 @@ def show_equal_runs(pool: Pool, seeds: range) -> None:
         design = {"n": n, "replicates": REPLICATES}
         budget = {"tol": None, "max_evaluations": n * (k + 2)}
         methods = [each.given(**design) for each in (PLAIN, FITTED)]
-        methods += [each.given(**budget) for each in (BLACK_BOX, AUTOMATIC)]
+        methods.append(AUTOMATIC.given(**budget))  # which takes no gradients at this k
         plain, *others = (studies(pool, name, method, seeds) for method in methods)
         errors = rms_errors(plain.errors)
         gains[name] = [errors / (rms_errors(x.errors) if x else np.nan) for x in others]
@@ -60,7 +59,7 @@ def show_equal_runs(pool: Pool, seeds: range) -> None:
         f"Root-mean-square error, first-order / total, of `sobol(replicates={REPLICATES})` over "
         f"{len(seeds)} seeds, and how many times lower it is with the same runs to spend.\n"
     )
-    titles = ['`estimator="fitted"`', BLACK_BOX, AUTOMATIC]
+    titles = ['`estimator="fitted"`', AUTOMATIC]
     print_table(["Function", "k", "Runs", "Error", *titles, "Spent by `indices`"], rows)
 
 
