@@ -33,6 +33,8 @@ INSURANCE_RUNS = 2**15
 STUDY_BLOCKS = 2048  # in which an event of one run in a thousand shows with 98% chance
 # A group rests only when so many of its steps count, unless it has had this many blocks.
 FEWEST_LARGE_STEPS, PATIENT_BLOCKS = 12, 2**14
+# Beyond this, more must count: a sample that lacks the largest steps understates its kurtosis too.
+HEAVY_KURTOSIS = 20
 FEWEST_TRUE_STEPS = 4  # among those, where gradients predict the others
 FEWEST_RESTING = 6  # fewer would save too little, with the rows that check them
 # A bundle ends where its groups' total indices reach these sums, so that large ones mask no small.
@@ -83,8 +85,9 @@ class Verdict:
         self._is_close = (self.widths > CLOSE * self.allowed).any(1)
         self._tails = tails = on_host(shares.effects.kurtosis) * (self._totals > NEGLIGIBLE_SHARE)
         least, fewest_true = least_blocks(len(tails)), least_blocks(len(tails), SLOPED_BLOCKS)
+        per_step = (tails * (tails / HEAVY_KURTOSIS).clip(1)).max(1)
         true, any_kind = (
-            np.minimum(steps * tails.max(1), PATIENT_BLOCKS)
+            np.minimum(steps * per_step, PATIENT_BLOCKS)
             for steps in (FEWEST_TRUE_STEPS, FEWEST_LARGE_STEPS)
         )
         self._lacks_steps = ledger.stepped < true.clip(ledger.required).clip(fewest_true)
