@@ -118,7 +118,7 @@ def test_interactions_are_a_heat_map(small, large):
 
 def test_a_series_is_drawn_along_time(series):
     ax = rendered(series.plot(times=10 * TIMES))
-    assert legend(ax) == NAMES
+    assert legend(ax) == [*NAMES, "variance, 0 to 0.0833"]
     assert ax.lines[0].get_xdata().tolist() == [0, 2.5, 5, 7.5, 10]
     assert ax.lines[0].get_ydata() == near([0, 0.1, 0.5, 0.9, 1])
     band = ax.collections[0].get_paths()[0].vertices[:, 1]

@@ -14,7 +14,7 @@ from torchsa._results.dimension import EffectiveDimension, effective_dimension
 from torchsa._results.findings import Findings
 from torchsa._results.quantity import Quantity, critical_value
 from torchsa._results.ranking import Ranking, rank_factors
-from torchsa._results.selection import Output
+from torchsa._results.selection import Output, narrowed, selected
 from torchsa._views.frames import to_dataset, to_frame
 from torchsa._views.html import as_html
 from torchsa._views.plots.kinds import plot
@@ -39,7 +39,7 @@ class Result:
     Attributes:
         names: The groups' names, one for each index.
         output_shape: The shape of one run's output.
-        output_names: A name for each output, or None.
+        output_names: A name for each output, or None. `select` picks outputs by name.
         coordinates: The labels along any other axis of a quantity.
         method: The function that made the result.
         n: The size of the study.
@@ -150,6 +150,25 @@ class Result:
         """
         return self._findings.interval(name, confidence)
 
+    def select(self, output: Output) -> "Result":
+        """The result of some of the outputs, with its aggregates taken over those alone.
+
+        Args:
+            output: A name, which is a key of a dict of outputs, a label along a named axis or one
+                of `output_names`; or a list of names. Or labels by axis, as in `{"time": 2.5}`.
+                Or a position: an index, a slice or a list, or a tuple with one for each axis.
+
+        Examples:
+            >>> import torchsa as sa
+            >>> model = lambda x: {"sum": x[:, 0] + 2 * x[:, 1], "both": x}
+            >>> result = sa.sobol(model, sa.Problem.uniform(2), seed=0)
+            >>> result.select("sum").total_order.numpy().round(2)
+            array([0.2, 0.8])
+            >>> result.select("both").output_shape
+            (2,)
+        """
+        return result_of(selected(self._findings, output))
+
     def ranking(
         self, by: str | None = None, confidence: float = 0.95, *, output: Output = None
     ) -> Ranking:
@@ -167,7 +186,8 @@ class Result:
             >>> result.ranking().names, result.ranking("total_order").names
             (('x2', 'x1', 'x3'), ('x1', 'x2', 'x3'))
         """
-        return rank_factors(self._findings, by, confidence, output)
+        findings, output = narrowed(self._findings, output)
+        return rank_factors(findings, by, confidence, output)
 
     def effective_dimension(
         self, share: float = 0.99, *, output: Output = None
@@ -187,7 +207,8 @@ class Result:
         References:
             Saltelli et al. (2010), section 6.1; see docs/bibliography.md.
         """
-        return effective_dimension(self._findings, share, output)
+        findings, output = narrowed(self._findings, output)
+        return effective_dimension(findings, share, output)
 
     def to_pandas(self, name: str | None = None, confidence: float = 0.95) -> "pandas.DataFrame":
         """A frame of values, each with the `_low` and `_high` ends of its interval.
@@ -237,8 +258,8 @@ class Result:
                 "morris", "distribution" or "mapping". None picks one that suits the result.
             ax: The axes to draw on. None makes a new figure.
             quantity: What to draw instead of the kind's usual quantity; "indices" takes several.
-            output: Which of several outputs, by name or index.
-            factor: The factor, or the list of factors, to show.
+            output: Which of several outputs, as for `select`.
+            factor: The factor, the list of factors, or the field to show.
             top: How many of the most important factors to show.
             times: For "time", the position of each output.
             shape: For "map", the image's rows and columns.
@@ -250,8 +271,9 @@ class Result:
             >>> result = sa.sobol(f, f.problem, seed=0)
             >>> result.plot(quantity="total_order").figure.savefig("indices.png")
         """
+        findings, output = narrowed(self._findings, output)
         choices = {"quantity": quantity, "output": output, "factor": factor, "top": top}
-        return plot(self._findings, kind, ax, confidence, times=times, shape=shape, **choices)
+        return plot(findings, kind, ax, confidence, times=times, shape=shape, **choices)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a JSON file, atomically, for `torchsa.load` to read.

@@ -1,7 +1,7 @@
 """A user's callable, and what the engine needs to know of it."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
 from types import FunctionType, MethodType, ModuleType
@@ -12,7 +12,10 @@ from torch import Tensor, nn
 
 from torchsa._devices import resolve_device, resolve_dtype
 from torchsa._inputs.factors import Factors
-from torchsa._models.adapters import Adapter
+from torchsa._models import mistakes
+from torchsa._models.adapters import Adapter, module_of
+from torchsa._models.arrays import joined
+from torchsa._models.labels import Shape
 
 ModelFunction = Callable[[Tensor], Any]
 
@@ -21,27 +24,60 @@ MOST_WRAPPERS, MOST_PARTS = 4, 64  # how deep and how wide the search for module
 
 class Model:
     """`module` is the one that the callable is, or is a method of. `modules` are all that it
-    holds, also behind wrappers: they tell how large a call may be, and are left as they are."""
+    holds, also behind wrappers: they tell how large a call may be, and are left as they are.
 
-    def __init__(self, function: ModelFunction, factors: Factors | None = None) -> None:
+    A dict of outputs is joined into one tensor, and `parts` then has its keys and shapes. Models
+    whose outputs must line up, as an ensemble's members, are given one and the same `parts`.
+    """
+
+    def __init__(
+        self,
+        function: ModelFunction,
+        factors: Factors | None = None,
+        parts: dict[str, Shape] | None = None,
+    ) -> None:
         if not callable(function):
             raise ValueError(
                 f"The model must be callable, not a {type(function).__name__}. It comes before the "
                 "problem; wrap NumPy code, such as a predict method, in torchsa.numpy_model."
             )
-        self.function, parts = function, list(_parts(function, MOST_WRAPPERS))
-        self.prefers_float64 = isinstance(function, Adapter) and function.prefers_float64
+        self.function, self.module = function, module_of(function)
+        self.has_members = isinstance(function, Adapter) and function.has_members
         if isinstance(function, Adapter) and factors is not None:
             self.function = function.bound(factors)
-        owner = getattr(function, "__self__", function)
-        self.module = owner if isinstance(owner, nn.Module) else None
-        self.modules = [part for part in parts if isinstance(part, nn.Module)]
-        functions = [part for part in parts if isinstance(part, FunctionType)]
+        elif factors is not None:
+            mistakes.refuse_named_arguments(function, factors.declared)
+        held = list(_held("model", function, MOST_WRAPPERS + isinstance(function, Adapter)))
+        adapters = (each for _, each in held if isinstance(each, Adapter))  # the outermost first
+        self.prefers_float64 = next(adapters, Adapter).prefers_float64
+        self._module_names = {each: name for name, each in held if isinstance(each, nn.Module)}
+        self.modules = list(self._module_names)
+        functions = [each for _, each in held if isinstance(each, FunctionType)]
         layers = [layer for module in self.modules for layer in module.modules()]
         self.is_compiled = any(map(_is_compiled, functions + layers))
+        bound = self.function if isinstance(function, Adapter) else None
+        self.parts: dict[str, Shape] = getattr(bound, "parts", {}) if parts is None else parts
+        self.simulations: list[Any] = getattr(bound, "simulations", [])  # that a study must open
+        self._needs_explaining = not isinstance(function, Adapter)  # until a call has worked
 
     def __call__(self, x: Tensor) -> Any:
-        return self.function(x)
+        rows = x.shape[0]
+        try:
+            value = self.function(x)
+        except mistakes.MISREADINGS as error:
+            if self._needs_explaining or "values to unpack" in str(error):
+                error.add_note(mistakes.HOW_IT_IS_CALLED)
+            raise
+        self._needs_explaining = False
+        if isinstance(value, Mapping):
+            value, parts = joined(value, rows, self.parts)
+            self.parts.update(parts)
+        return value
+
+    def notes(self, k: int, output_shape: Shape) -> list[str]:
+        """What may not be meant, as seen after the first calls."""
+        notes = mistakes.training_notes([(name, m) for m, name in self._module_names.items()])
+        return notes + mistakes.defaults_note(self.function, k, output_shape)
 
     def placement(
         self, device: torch.device | str | None, dtype: torch.dtype | None
@@ -90,25 +126,29 @@ def _is_compiled(part: object) -> bool:
     return is_marked or isinstance(part, torch.jit.ScriptModule)
 
 
-def _parts(item: object, depth: int) -> Iterator[object]:
-    """The item and what it refers to, as far as the first module on each path."""
-    yield item
+def _held(name: str, item: object, depth: int) -> Iterator[tuple[str, object]]:
+    """The item and what it refers to, by name, as far as the first module on each path."""
+    yield name, item
     if depth and not isinstance(item, nn.Module | ModuleType | type):
-        for part in _referred_to(item)[:MOST_PARTS]:
+        for key, part in _referred_to(item)[:MOST_PARTS]:
             if callable(part) or (
                 hasattr(part, "__dict__") and not isinstance(part, Tensor | Factors)
             ):
-                yield from _parts(part, depth - 1)
+                yield from _held(key or name, part, depth - 1)
 
 
-def _referred_to(item: object) -> list[object]:
+def _referred_to(item: object) -> list[tuple[str | None, object]]:
+    """Each with the name of its variable, if it has one."""
     if isinstance(item, MethodType):
-        return [item.__self__]
+        return [(None, item.__self__)]
     if isinstance(item, partial):
-        return [item.func, *item.args, *item.keywords.values()]
+        return [*((None, each) for each in (item.func, *item.args)), *item.keywords.items()]
     if isinstance(item, FunctionType):
-        held = [*map(item.__globals__.get, item.__code__.co_names), *(item.__defaults__ or ())]
-        with suppress(ValueError):  # a variable that is not assigned yet
-            held += [cell.cell_contents for cell in item.__closure__ or ()]
-        return held
-    return list(getattr(item, "__dict__", {}).values())
+        code, defaults = item.__code__, item.__defaults__ or ()
+        held = [(name, item.__globals__.get(name)) for name in code.co_names]
+        held += zip(code.co_varnames[: code.co_argcount][::-1], defaults[::-1], strict=False)
+        for name, cell in zip(code.co_freevars, item.__closure__ or (), strict=True):
+            with suppress(ValueError):  # a variable that is not assigned yet
+                held.append((name, cell.cell_contents))
+        return [*held]
+    return list(getattr(item, "__dict__", {}).items())

@@ -1,7 +1,7 @@
 """What a model's outputs are like, as its first few rows tell."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torchsa._devices import float64_device
-from torchsa._models.arrays import as_outputs
+from torchsa._models.arrays import as_outputs, joined
+from torchsa._models.labels import GivenNames, checked_names
+from torchsa._models.model import Model
 
 FIRST_ROWS, MOST_FIRST_ROWS = 8, 4096
 FEWEST_TELLING = 3  # distinct values, to tell their precision by
@@ -34,21 +36,24 @@ class Outputs:
     type, and `narrowest` the coarsest type on the way to them.
     """
 
-    has_members = False  # whether the first axis is an ensemble's members
-
     def __init__(
         self,
         first_rows: Callable[[int], Tensor],
         available: int,
         device: torch.device,
         input_dtype: torch.dtype,
-        names: Sequence[str] | None = None,
+        names: GivenNames = None,
         transform: Transform = AS_THEY_ARE,
         may_fail: bool = False,
+        model: Model | None = None,
     ) -> None:
         raw = first_rows(min(FIRST_ROWS, available)).detach()
         self.shape, self.count = tuple(raw.shape[1:]), math.prod(raw.shape[1:])
-        self.names, self.transform = checked_names(names, self.shape), transform
+        self.has_members = model is not None and model.has_members  # along the first axis
+        own_shape = self.shape[1:] if self.has_members else self.shape
+        self._parts = model.parts if model else {}
+        self.names = checked_names(names, own_shape, self._parts)
+        self.transform = transform
         self.device, self.dtype = float64_device(device), torch.float64
         self.first = sample = self.flattened(raw).clone()
         # Where most runs fail, it takes more rows to find a shift.
@@ -88,9 +93,10 @@ class Outputs:
         step = torch.finfo(self._held_in).eps
         return (torch.ones_like(size) if self.transform.apply else size) * (step / math.sqrt(12))
 
-    def checked(self, value: object, rows: int) -> Tensor:
+    def checked(self, value: Any, rows: int) -> Tensor:
         """What the model returned, as a tensor `[rows, *shape]`."""
-        y = as_outputs(value, rows)
+        is_dict = isinstance(value, Mapping) and self._parts
+        y = joined(value, rows, self._parts)[0] if is_dict else as_outputs(value, rows)
         if y.shape[1:] != self.shape:
             raise ValueError(
                 f"The model's output has shape {list(y.shape[1:])} per row in one call and "
@@ -104,18 +110,6 @@ class Outputs:
         """Outputs as `[rows, count]`, ready to be summed."""
         y = y.to(self.device).to(self.dtype).reshape(len(y), self.count)
         return self.transform.apply(y) if self.transform.apply else y
-
-
-def checked_names(names: Sequence[str] | None, shape: tuple[int, ...]) -> tuple[str, ...] | None:
-    if names is None:
-        return None
-    names = (names,) if isinstance(names, str) else tuple(map(str, names))
-    if len(names) != math.prod(shape) or len(set(names)) < len(names):
-        raise ValueError(
-            f"output_names must be {math.prod(shape):,} different names, one for each output of "
-            f"shape {list(shape)}; it has {len(set(names)):,}."
-        )
-    return names
 
 
 def _finite_median(sample: Tensor) -> Tensor:

@@ -1,31 +1,93 @@
-"""Picking one output of a result, by name or by index."""
+"""Picking some outputs of a result, by name or by index."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchsa._checks import one_of
+from torchsa._models.labels import OutputNames, arrangement
 from torchsa._results.findings import Findings
+from torchsa._results.members import AGGREGATE
+from torchsa._results.places import Output as Output
+from torchsa._results.places import Places, places_of
+from torchsa._results.quantity import Quantity
 
-Output = int | str | tuple[int, ...] | None
+
+def selected(result: Findings, output: Output) -> Findings:
+    """The findings of some outputs."""
+    return _at(result, places_of(result, output))
+
+
+def narrowed(result: Findings, output: Output) -> tuple[Findings, Output]:
+    """The same choice, with `output` left only if it picks a single one."""
+    if output is None or (places := places_of(result, output)).positions.size == 1:
+        return result, output
+    return _at(result, places), None
+
+
+def _at(result: Findings, places: Places) -> Findings:
+    positions, names = places.positions, result.output_names
+    if names:
+        names = OutputNames((names[i] for i in positions.flat), places.axes, places.parts)
+    some = replace(
+        result,
+        output_shape=positions.shape,
+        output_names=names,
+        quantities={},
+        history=[_at(step, places) for step in result.history],
+        members=[_at(member, places) for member in result.members],
+    )
+    for name, quantity in result.quantities.items():
+        if not name.startswith(AGGREGATE):
+            some.quantities[name] = _part(quantity, positions) if quantity.per_output else quantity
+    for name in result.quantities if some.outputs > 1 else ():
+        if name.startswith(AGGREGATE) and name.removeprefix(AGGREGATE) in some.quantities:
+            some.quantities[name] = _aggregate(some, name)
+    order = filter(some.quantities.__contains__, result.quantities)
+    return replace(some, quantities={name: some.quantities[name] for name in order})
+
+
+def _part(quantity: Quantity, positions: np.ndarray) -> Quantity:
+    own_shape = quantity.value.shape[: len(quantity.axes)]
+    index = torch.from_numpy(positions.flatten()).to(quantity.value.device)
+    shape = (*own_shape, *positions.shape)
+    return quantity.map(lambda tensor: tensor.reshape(*own_shape, -1)[..., index].reshape(shape))
+
+
+def _aggregate(result: Findings, name: str) -> Quantity:
+    """An index's mean over the outputs that vary, weighted by their variances.
+
+    How the outputs' errors go together is no longer known, so they are taken to add up.
+    """
+    index, variance = result[name.removeprefix(AGGREGATE)], result["variance"]
+    shares = index.value.flatten(1)
+    varies = ~shares.isnan().all(0)
+    sizes = variance.value.flatten() * varies
+    mean = shares.nan_to_num(0) @ (sizes / sizes.sum())
+
+    def error() -> Tensor:
+        own = result.sampling_error(name.removeprefix(AGGREGATE)).flatten(1) * sizes
+        of_weights = (shares - mean[:, None]).abs() * result.sampling_error("variance").flatten()
+        return (own + of_weights).where(varies, 0).sum(1).detach() / sizes.sum().detach()
+
+    values = [member[name].value for member in result.members] or [mean]
+    known_error = None if index.error is None else error
+    return replace(index, value=torch.stack(values).mean(0), error=known_error, per_output=False)
 
 
 def output_position(result: Findings, output: Output) -> int:
     """The flat position of an output given by name or by index. None means the only one."""
-    shape = result.output_shape or (1,)
-    if isinstance(output, str) and result.output_names:
-        return result.output_names.index(one_of("output", output, result.output_names))
-    if output is None and result.outputs > 1:
-        raise ValueError(f"There are {result.outputs:,} outputs. Pick one with output=.")
-    key: Any = () if output is None else output
-    try:
-        return int(np.arange(result.outputs).reshape(shape)[key].item())
-    except (IndexError, ValueError):
-        raise ValueError(
-            f"output={output!r} does not pick one of the outputs, which have shape {list(shape)}. "
-            "Give an index, a tuple of indices, or one of the output_names."
-        ) from None
+    positions = np.arange(result.outputs) if output is None else places_of(result, output).positions
+    if positions.size > 1:
+        raise ValueError(f"There are {positions.size:,} outputs. Pick one with output=.")
+    return int(positions.item())
+
+
+def title_of(result: Findings) -> str:
+    """The name that all the outputs share, if they have one."""
+    parts = list(arrangement(result.output_names).parts)
+    return parts[0] if len(parts) == 1 else ""
 
 
 def output_label(result: Findings, position: int) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchsa._checks import optional_module
 from torchsa._devices import on_host
+from torchsa._models.labels import arrangement
 from torchsa._results.findings import Findings
 from torchsa._results.measures import PAIR_AXES
 
@@ -38,7 +39,8 @@ def to_frame(result: Findings, name: str | None, confidence: float) -> Any:
     levels = axis_labels(result, names[0])
     axes, per_output = result[names[0]].axes, result[names[0]].per_output
     if per_output and result.outputs > 1:
-        levels |= {"output": result.output_names} if result.output_names else _output_axes(result)
+        is_by_name = result.output_names and not _named_axes(result)
+        levels |= {"output": result.output_names or ()} if is_by_name else _output_axes(result)
     levels = levels or {"output": (result.output_names or [0]) if per_output else ["all"]}
     index = pd.MultiIndex.from_product(levels.values(), names=list(levels))
     columns = {
@@ -60,13 +62,13 @@ def to_dataset(result: Findings, confidence: float) -> Any:
     xr = optional_module("xarray", "tables")
     outputs = _output_axes(result)
     variables: dict[str, Any] = {}
-    coordinates: dict[str, Any] = dict(outputs)
+    coordinates: dict[str, Any] = {axis: list(labels) for axis, labels in outputs.items()}
     for name, quantity in result.quantities.items():
         coordinates |= {axis: list(labels) for axis, labels in axis_labels(result, name).items()}
         dims = (*quantity.axes, *(outputs if quantity.per_output else ()))
         columns = columns_of(result, name, confidence)
         variables |= {column: (dims, values) for column, values in columns.items()}
-    if result.output_names:
+    if result.output_names and not _named_axes(result):
         coordinates["output"] = tuple(outputs), np.reshape(result.output_names, result.output_shape)
     # netCDF attributes are numbers and text, and its classic format has no 64-bit integers.
     facts = {
@@ -100,6 +102,14 @@ def quantities_along(result: Findings, *axes: str) -> list[str]:
     return [name for name, q in result.quantities.items() if q.per_output and q.axes == axes]
 
 
-def _output_axes(result: Findings) -> dict[str, range]:
+def _named_axes(result: Findings) -> dict[str, Sequence[Any]]:
+    """The outputs' axes, under names that nothing else in the result has."""
+    taken = {*PAIR_AXES, *result.coordinates, *result.quantities}
+    axes = arrangement(result.output_names).axes_of(result.output_shape)
+    return {f"output_{axis}" if axis in taken else axis: labels for axis, labels in axes.items()}
+
+
+def _output_axes(result: Findings) -> dict[str, Sequence[Any]]:
     shape = result.output_shape
-    return {f"output_{i}" if shape[1:] else "output": range(size) for i, size in enumerate(shape)}
+    numbered = {f"output_{i}" if shape[1:] else "output": range(n) for i, n in enumerate(shape)}
+    return _named_axes(result) or {**numbered}

@@ -9,11 +9,15 @@ import torch
 
 from torchsa._results.findings import Findings
 from torchsa._results.measures import PAIR_AXES
-from torchsa._results.selection import at_position, output_label
+from torchsa._results.members import AGGREGATE
+from torchsa._results.places import kinds_of_output
+from torchsa._results.selection import at_position, output_label, selected, title_of
 from torchsa._views.remarks import remarks
 from torchsa._wording import aligned, either, shortened
 
 MOST_ROWS, MOST_PAIRS, MOST_OUTPUTS, MOST_COLUMNS = 20, 5, 3, 3
+MOST_KINDS = 6  # of output, such as a dict's keys, each with a table of its own
+TINY = 5e-4  # a share that four decimals do not show
 TABULATED_AXES = ("factor", "subset", "level", "threshold")  # the others are for plots
 NOISE_MARK = "~"
 
@@ -46,20 +50,18 @@ def summary_of(result: Findings) -> Summary:
     heading = f"{result.method}: {', '.join(fact for fact, holds in facts.items() if holds)}"
     if result["mean"].value.is_meta:
         return Summary(heading, [], ["There are no values on the meta device."])
-    aggregates = [name for name in result.quantities if name.startswith("aggregate_")]
-    if outputs > MOST_OUTPUTS and aggregates:
-        title = "All outputs, weighted by their variances"
-        tables = list(_along_one_axis(result, aggregates, 0, title))
-    else:
-        tables = [
-            table
-            for output in range(outputs)[:MOST_OUTPUTS]
-            for table in _of_output(result, output)
-        ]
+    kinds = kinds_of_output(result) if outputs > MOST_OUTPUTS else {}
+    shown = [selected(result, pick) for pick in list(kinds.values())[:MOST_KINDS]] or [result]
+    tables = [table for each in shown for table in _tables(each)]
     lines = remarks(result)
     if any(cell.endswith(NOISE_MARK) for table in tables for row in table.rows for cell in row[1:]):
         lines.insert(1, f"{NOISE_MARK} marks a value that is within noise of zero.")
-    if outputs > MOST_OUTPUTS:
+    if len(kinds) > MOST_KINDS:
+        lines.append(f"These are {MOST_KINDS} of {len(kinds):,} kinds of output: select() others.")
+    elif not result.output_names and outputs > MOST_OUTPUTS and len(result.output_shape) > 1:
+        remedy = either("select() some, or name their axes with output_names", "see --csv")
+        lines.append(f"Outputs of a larger scale weigh more. If their units differ, {remedy}.")
+    if any(each.outputs > MOST_OUTPUTS for each in shown):
         ways = either("the attributes, to_pandas() or plot()", "--csv")
         lines.append(f"For every output's own values, use {ways}.")
     return Summary(heading, tables, lines)
@@ -72,6 +74,20 @@ def as_text(result: Findings) -> str:
         blocks.append("\n".join(filter(None, [table.title, *aligned(table.rows), table.footer])))
     blocks.append("\n".join(textwrap.fill(line, 100) for line in summary.remarks))
     return "\n\n".join(blocks)
+
+
+def aggregate_title(result: Findings) -> str:
+    own = f" of {shortened(title)}" if (title := title_of(result)) else ""
+    return f"All outputs{own}, weighted by their variances"
+
+
+def _tables(result: Findings) -> Iterator[Table]:
+    aggregates = [name for name in result.quantities if name.startswith(AGGREGATE)]
+    if result.outputs > MOST_OUTPUTS and aggregates:
+        yield from _along_one_axis(result, aggregates, 0, aggregate_title(result))
+    else:
+        for output in range(result.outputs)[:MOST_OUTPUTS]:
+            yield from _of_output(result, output)
 
 
 def _of_output(result: Findings, output: int) -> Iterator[Table]:
@@ -102,6 +118,8 @@ def _along_one_axis(result: Findings, names: list[str], output: int, title: str)
         order = values.nan_to_num(-math.inf).argsort(descending=True, stable=True).tolist()
         shown, rest = order[:MOST_ROWS], order[MOST_ROWS:]
         footer = f"... and {len(rest):,} more, each with {key} at most {values[rest[0]]:.2g}"
+        if axis == "factor" and result.measure(key).is_share:
+            footer += f"; their sum is {values[rest].nansum():.2g}"
     for first in range(0, len(names), MOST_COLUMNS):
         columns = names[first : first + MOST_COLUMNS]
         cells = [_cells(result, name, output, shown) for name in columns]
@@ -139,6 +157,10 @@ def _numbers(result: Findings, name: str, output: int, places: Sequence[int]) ->
     floors = [value - low for value, low in zip(values, lows, strict=True)]
     if floor_name:
         floors = _flat(result, name, result[floor_name].value, output)[places].tolist()
+    are_tiny = [max(abs(low), abs(high)) < TINY for low, high in zip(lows, highs, strict=True)]
+    # A table that is cut short is ranked, and read down its columns: each has one format.
+    is_ranked = len(_flat(result, name, result[name].value, output)) > MOST_ROWS
+    has_exponents = all(are_tiny) or not is_ranked
     numbers = []
     for value, low, high, floor in zip(values, lows, highs, floors, strict=True):
         # Enough digits to show the interval, also around a mean that is far from zero.
@@ -146,7 +168,7 @@ def _numbers(result: Findings, name: str, output: int, places: Sequence[int]) ->
         digits = max(int(math.log10(ratio)) + 3, 4) if 1 < ratio < 1e9 else 4
         form = f".{digits}g"
         if is_share:
-            form = ".1e" if 1e-12 < max(abs(low), abs(high)) < 5e-4 else "z.4f"
+            form = ".1e" if has_exponents and 1e-12 < max(abs(low), abs(high)) < TINY else "z.4f"
         mark = NOISE_MARK if is_share and value <= floor and high > low else ""
         numbers.append([f"{value:{form}}", f"{low:{form}}", f"{high:{form}}", mark])
     return numbers

@@ -12,11 +12,13 @@ from torchsa._devices import on_host
 from torchsa._results.findings import Findings
 from torchsa._results.selection import Output, output_label, output_position
 from torchsa._views.frames import axis_labels
+from torchsa._views.table import aggregate_title
 from torchsa._wording import shortened
 
 Names = str | Sequence[str] | None
 LITERAL = {"parse_math": False, "usetex": False}  # a name is never a formula
 MOST_CURVES, MOST_ROWS, MOST_TICKS, MOST_MARKED_POINTS = 6, 20, 40, 12
+MOST_NAMED_ROWS, ROW_INCHES, MARGIN_INCHES = 400, 0.14, 1.0
 LABEL_ROOM = 40  # the characters that fit side by side along an axis
 
 
@@ -27,6 +29,7 @@ class Canvas:
     result: Findings
     ax: Any
     confidence: float
+    owns_figure: bool = False
     _title_lines: dict[str, None] = field(default_factory=dict)
 
     def main_quantity(self, given: Names) -> str:
@@ -48,7 +51,7 @@ class Canvas:
         result = step or self.result
         if output is None and f"aggregate_{name}" in result.quantities:
             name = f"aggregate_{name}"
-            self.title("All outputs, weighted by their variances")
+            self.title(aggregate_title(result))
         position = 0
         if result[name].per_output:
             position = output_position(result, output)
@@ -110,8 +113,28 @@ class Canvas:
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set(text=label, **LITERAL)
 
-    def ticks(self, axis: Any, labels: Sequence[Any], places: Any = None, **style: Any) -> None:
-        step = math.ceil(len(labels) / MOST_TICKS)
+    def image(self, values: np.ndarray, name: str) -> Any:
+        lowest = None if name == "mean" else np.min(values, initial=0, where=np.isfinite(values))
+        image = self.ax.imshow(values, cmap="viridis", vmin=lowest, origin="upper")
+        self.ax.figure.colorbar(image, ax=self.ax).set_label(name, **LITERAL)
+        return image
+
+    def name_rows(self, labels: Sequence[str]) -> None:
+        """Name every row, in a figure that grows to hold them if it is ours."""
+        if self.owns_figure:
+            needed = MARGIN_INCHES + ROW_INCHES * min(len(labels), MOST_NAMED_ROWS)
+            self.ax.figure.set_figheight(max(self.ax.figure.get_figheight(), needed))
+        self.ticks(self.ax.yaxis, labels, most=MOST_NAMED_ROWS)
+
+    def ticks(
+        self,
+        axis: Any,
+        labels: Sequence[Any],
+        places: Any = None,
+        most: int = MOST_TICKS,
+        **style: Any,
+    ) -> None:
+        step = math.ceil(len(labels) / most)
         places = range(len(labels)) if places is None else places
         style["fontsize"] = "medium" if len(labels) <= MOST_ROWS else "x-small"
         axis.set_ticks(places[::step], list(map(shortened, labels[::step])), **style, **LITERAL)

@@ -1,32 +1,11 @@
-"""Plots of curves: along time, along a growing study, along a factor or along the output."""
+"""Plots of curves: along a growing study, along a factor or along the output."""
 
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchsa._results.selection import Output
 from torchsa._views.plots.canvas import MOST_CURVES, Canvas, Names
-
-
-def time(canvas: Canvas, quantity: Names, factor: Names, top: int | None, times: Any) -> None:
-    result, name = canvas.result, canvas.main_quantity(quantity)
-    if sum(size > 1 for size in result.output_shape) != 1 or not result[name].per_output:
-        raise ValueError(
-            f"A time plot needs a value for each output along one axis, and {name!r} has shape "
-            f"{list(result[name].value.shape)} for outputs of shape "
-            f"{list(result.output_shape)}. Use kind='indices' or kind='map'."
-        )
-    band = canvas.every_output(name)
-    x = np.arange(band.shape[-1])
-    if times is not None:
-        x = times.numpy(force=True) if torch.is_tensor(times) else np.asarray(times)
-        if x.shape != band.shape[-1:]:
-            raise ValueError(f"times must hold {band.shape[-1]:,} values, one for each output.")
-    _estimates(canvas, name, x, band, band[0], factor, top)
-    canvas.label("output" if times is None else "time", name)
-    if times is None and result.output_names:
-        canvas.ticks(canvas.ax.xaxis, result.output_names, rotation=90)
 
 
 def convergence(
@@ -37,13 +16,14 @@ def convergence(
         raise ValueError("This result has no history to plot. Pass tol= to the method.")
     band = np.stack([canvas.values(name, output, step) for step in steps], axis=-1)
     runs = np.array([step.evaluations for step in steps])
-    _estimates(canvas, name, runs, band, band[0, ..., -1], factor, top)
+    entries = estimates(canvas, name, runs, band, band[0, ..., -1], factor, top)
+    canvas.legend(*zip(*entries, strict=True))
     canvas.ax.set_xlim(runs[0] / 1.3, runs[-1] * 1.3)  # NaN estimates alone would set no range
     canvas.ax.set_xscale("log")
     canvas.label("model runs", name)
 
 
-def _estimates(
+def estimates(
     canvas: Canvas,
     name: str,
     x: np.ndarray,
@@ -51,11 +31,12 @@ def _estimates(
     sizes: np.ndarray,
     factor: Names,
     top: int | None,
-) -> None:
+) -> list[tuple[Any, str]]:
+    """Draw a curve for each chosen factor, and return the lines with their labels."""
     canvas.require_axes(name, canvas.result[name].axes[:1])
     places, labels = canvas.choose(name, sizes, factor, top, MOST_CURVES)
     band = band.reshape(3, -1, len(x))
-    canvas.legend([canvas.curve(x, band[:, i]) for i in places], labels)
+    return [(canvas.curve(x, band[:, i]), label) for i, label in zip(places, labels, strict=True)]
 
 
 def main_effects(canvas: Canvas, output: Output, factor: Names, top: int | None) -> None:

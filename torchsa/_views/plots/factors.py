@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from torchsa._checks import listing, one_of, whole_number
 from torchsa._results.measures import PAIR_AXES
 from torchsa._results.selection import Output
-from torchsa._views.plots.canvas import LITERAL, MOST_ROWS, Canvas, Names, listed
+from torchsa._views.plots.canvas import LITERAL, MOST_NAMED_ROWS, MOST_ROWS, Canvas, Names, listed
+from torchsa._views.plots.fields import field_map, fields_of
 
 MOST_NUMBERED_CELLS, MOST_NAMED_POINTS = 8, 10
 
@@ -46,7 +46,7 @@ def indices(
     ax.use_sticky_edges = False
     margin = max(0.6, 2 - len(places) / 2, len(places) / 50)
     ax.set_ylim(len(places) - 1 + margin, -margin)
-    canvas.ticks(ax.yaxis, labels)
+    canvas.name_rows(labels)
     what = "share of the variance" if set(names) <= set(usual) else "estimate"
     canvas.label(names[0] if len(names) == 1 else what, "")
     if len(handles) > 1:
@@ -93,9 +93,11 @@ def interactions(
     np.fill_diagonal(pairs, np.nan)
     places, labels = canvas.choose(name, pairs, factor, top, MOST_ROWS)
     pairs = pairs[np.ix_(places, places)]
-    image = _image(canvas, pairs, name)
-    canvas.ticks(ax.xaxis, labels, rotation=90)
-    canvas.ticks(ax.yaxis, labels)
+    image = canvas.image(pairs, name)
+    canvas.ticks(ax.xaxis, labels, most=MOST_NAMED_ROWS, rotation=90)
+    canvas.name_rows(labels)
+    if canvas.owns_figure:  # the image is square
+        ax.figure.set_figwidth(max(ax.figure.get_figwidth(), ax.figure.get_figheight()))
     for i, j in np.argwhere(np.isfinite(pairs)) if len(pairs) <= MOST_NUMBERED_CELLS else ():
         ink = "black" if image.norm(pairs[i, j]) > 0.5 else "white"
         ax.text(j, i, f"{pairs[i, j]:z.3f}", color=ink, ha="center", va="center", size="small")
@@ -123,6 +125,13 @@ def image_map(
     canvas: Canvas, quantity: Names, output: Output, factor: Names, shape: Sequence[int] | None
 ) -> None:
     result, name = canvas.result, canvas.main_quantity(quantity)
+    if shape is None and (fields := fields_of(result)):
+        if factor is None and result[name].axes:
+            if len(fields) > 1:
+                raise ValueError(f"Choose one of the fields {listing(fields)} with factor=.")
+            factor = next(iter(fields))
+        if isinstance(factor, str) and factor in fields:
+            return field_map(canvas, factor, name, output)
     canvas.require_axes(name, ("factor",), () if factor is None else ("factor",))
     if factor is None and result[name].axes:
         values, what = canvas.values(name, output)[0], "factors"
@@ -141,13 +150,6 @@ def image_map(
             f"A map needs shape=(rows, columns) to hold the {values.size:,} {what}, not {shape}. "
             "It shows the factors, or with factor= that factor's effect on every output."
         )
-    _image(canvas, values.reshape(sides), name)
+    canvas.image(values.reshape(sides), name)
     canvas.label("column", "row")
     canvas.ax.locator_params(integer=True)
-
-
-def _image(canvas: Canvas, values: np.ndarray, name: str) -> Any:
-    lowest = None if name == "mean" else np.min(values, initial=0, where=np.isfinite(values))
-    image = canvas.ax.imshow(values, cmap="viridis", vmin=lowest, origin="upper")
-    canvas.ax.figure.colorbar(image, ax=canvas.ax).set_label(name, **LITERAL)
-    return image

@@ -1,0 +1,124 @@
+"""Factors that are tensors."""
+
+import math
+import tracemalloc
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+import torchsa as sa
+from tests.helpers import assert_same_study, covered
+
+WEIGHTS = torch.arange(15.0).view(3, 5)
+weighted = sa.named_model(lambda image, **_: (image * WEIGHTS).sum((1, 2)))
+
+
+def image(patch=None, **others):
+    return sa.Problem({"image": sa.Field((0, 1), (3, 5), patch), **others})
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    plt.close("all")
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.lists(st.tuples(st.integers(1, 4), st.integers(1, 5)), min_size=1, max_size=3))
+def test_a_patchs_name_picks_the_elements_that_its_index_is_about(sides):
+    shape, patch = zip(*sides, strict=True)
+    weights = torch.arange(1.0, 1 + math.prod(shape)).view(shape)
+    problem = sa.Problem({"before": (0, 1), "w": sa.Field((0, 1), shape, patch)})
+    model = sa.named_model(lambda before, w: (w * weights).flatten(1).sum(1))
+    result = sa.sobol(model, problem, 1024, seed=0)
+    exact = [eval(name, {"w": weights**2}).sum() / (weights**2).sum() for name in result.names[1:]]
+    assert_close(result.total_order, torch.tensor([0, *exact]).double(), atol=0.02, rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("method", "patch"),
+    [("indices", 2), ("sobol", None), ("morris", 2), ("dgsm", 2), ("efast", None), ("rbd", None)],
+)
+@pytest.mark.filterwarnings("ignore:.*harmonics")
+def test_every_method_draws_a_field_in_its_own_shape(method, patch):
+    picture = getattr(sa, method)(weighted, image(patch), seed=0).plot().images[0].get_array()
+    assert picture.shape == (3, 5)
+    assert picture[0, 0] < picture[2, 2] <= picture.max()
+    assert (picture[0, 0] == picture[1, 1]) == bool(patch)
+
+
+def test_a_saved_result_keeps_its_field_and_a_fixed_patch_is_blank(tmp_path):
+    problem = image((2, 2), gain=(0, 1)).fix({"image[0:2, 2:4]": 0.5})
+    sa.sobol(weighted, problem, 64, seed=0).save(tmp_path / "result.json")
+    result = sa.load(tmp_path / "result.json")
+    assert not result.plot().images
+    blank = np.zeros((3, 5), dtype=bool)
+    blank[0:2, 2:4] = True
+    assert (result.plot(factor="image").images[0].get_array().mask == blank).all()
+
+
+def test_one_axis_is_drawn_as_steps_and_three_as_tiles():
+    problem = sa.Problem({"s": sa.Field((0, 1), (5, 4), (2, 4)), "t": sa.Field((0, 1), (2, 2, 3))})
+    model = sa.named_model(lambda s, t: s[:, 4, 0] + t[:, 1, 0, 2])
+    result = sa.sobol(model, problem, 256, seed=0)
+    values, edges, _ = result.plot(factor="s").patches[0].get_data()
+    assert (values.round(1).tolist(), edges.tolist()) == ([0, 0, 0.5], [-0.5, 1.5, 3.5, 4.5])
+    tiles = result.plot(factor="t").images[0].get_array()
+    assert (tiles.shape, np.argwhere(tiles > 0.1).tolist()) == ((2, 7), [[0, 6]])
+    with pytest.raises(ValueError, match="one of the fields 's', 't'"):
+        result.plot("map")
+
+
+def test_a_checkpoint_resumes_its_own_field_only(tmp_path):
+    options = {"seed": 0, "checkpoint": tmp_path / "study", "dtype": torch.float64}
+    sa.sobol(weighted, image(2), 64, **options)
+    with pytest.raises(ValueError, match="problem"):
+        sa.sobol(weighted, image(3), 128, **options)
+    whole = sa.sobol(weighted, image(2), 128, seed=0, dtype=torch.float64)
+    assert_same_study(sa.sobol(weighted, image(2), 128, **options), whole)
+
+
+def test_a_problem_file_cannot_declare_a_field(tmp_path):
+    (path := tmp_path / "problem.toml").write_text("factors.u = {low=0, high=1, shape=[2, 3]}")
+    with pytest.raises(ValueError, match="takes 'low', 'high', not 'shape'"):
+        sa.Problem.from_file(path)
+
+
+def test_a_million_elements_need_no_large_state_and_no_large_calls():
+    problem = sa.Problem({"w": sa.Field((-1, 1), (1000, 1000)), "a": (0, 1)}, {"all": ["w"]})
+    rows = []
+    model = sa.named_model(lambda w, a: rows.append(len(a)) or w.sum((1, 2)) + 2000 * a)
+    result = sa.sobol(model, problem, 16, seed=0)
+    assert result.names == ("all", "a")
+    assert covered(result, "total_order", 0.5).all()
+    assert max(rows) <= 8
+    tracemalloc.start()  # of NumPy, which holds the sampler's state
+    sa.sobol(model, problem, 2, seed=1)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 150e6
+
+
+def test_a_factor_that_does_not_fit_is_named_behind_a_field():
+    with pytest.raises(ValueError, match=r"'late'.*does not fit"):
+        sa.sobol(weighted, image(late=(1e9, 1e9 + 1)), 64)
+
+
+@pytest.mark.parametrize(
+    ("shape", "patch", "message"),
+    [
+        ((), None, "shape is empty"),
+        ((3, 0), None, "at least 1"),
+        ((3, 5), (2,), "a side for each axis"),
+        ((2**13, 2**13), None, "past the limit"),
+        ((400, 400), None, "larger patch"),
+    ],
+)
+def test_a_bad_field_is_refused(shape, patch, message):
+    with pytest.raises(ValueError, match=message):
+        sa.Problem({"u": sa.Field((0, 1), shape, patch)})
