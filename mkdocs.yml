@@ -63,6 +63,9 @@ nav:
       - given-data.md
       - decisions.md
   - In practice:
+      - models.md
+      - outputs.md
+      - fields.md
       - networks.md
       - devices.md
       - long-studies.md

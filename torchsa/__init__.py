@@ -36,7 +36,7 @@ from torchsa._methods.morris import MorrisDesign, morris
 from torchsa._methods.registry import load
 from torchsa._methods.sobol.design import SobolDesign
 from torchsa._methods.sobol.run import sobol
-from torchsa._models.adapters import numpy_model
+from torchsa._models.adapters import frame_model, named_model, numpy_model
 from torchsa._results.dimension import EffectiveDimension
 from torchsa._results.ranking import Ranking
 from torchsa._version import __version__ as __version__
@@ -75,11 +75,13 @@ __all__ = [
     "factor_mapping",
     "fast",
     "fixing_error",
+    "frame_model",
     "from_data",
     "functions",
     "indices",
     "load",
     "morris",
+    "named_model",
     "numpy_model",
     "output_distribution",
     "rbd",

@@ -33,6 +33,10 @@ EVERY_SMOOTH = sa.Problem(FACTORS | {f"x{i}": each for i, each in enumerate(SMOO
 EVERY_KIND = sa.Problem(FACTORS | {f"x{i}": each for i, each in enumerate(SMOOTH + STEPPED)})
 
 
+BY_NAME = sa.Problem({"u": sa.Field(sa.Normal(0, 1), (2, 2), patch=(1, 2)), "n": sa.Integer(1, 3)})
+by_name = sa.named_model(lambda u, n: {"sum": u.sum((1, 2)) * n, "row": u[:, 0] + u[:, 1]})
+
+
 def model(x):
     return torch.stack([x[:, 0] * x[:, 1] + x[:, 2] ** 2, (x.mean(1) * 1.5).exp()], 1)
 
@@ -157,6 +161,8 @@ STUDIES = {
     "sobol_shortcut_many_outputs": of_network(sa.sobol, outputs=300, shortcut=True),
     "sobol_factors_from_the_device": of_factors_from_the_device,
     "sobol_numpy_code": of_numpy_code,
+    "sobol_by_name": lambda device: sa.sobol(by_name, BY_NAME, 64, seed=0, device=device),
+    "sobol_selected": lambda device: sobol(function=field)(device).select(slice(2, 5)),
     "sobol_default_device": by_default,
     "sobol_design": of_design(sa.SobolDesign),
     "sobol_design_drop": of_design(sa.SobolDesign, **DROP),

@@ -175,7 +175,7 @@ def test_boolean_outputs_and_numpy_models_are_accepted():
         (lambda x: x.sum(), "a row for each row"),
         (lambda x: line(x) * 1j, "view_as_real"),
         (lambda x: (line(x), line(x)), "torch.stack"),
-        (lambda x: {"y": line(x)}, "Pick one part"),
+        (lambda x: {"y": {"z": line(x)}}, "a flat dict"),
         (lambda x: None, "return one tensor"),
         (lambda x: ["a"] * len(x), "does not hold numbers"),
         (lambda x: x @ x.T, "same trailing shape"),

@@ -1,7 +1,7 @@
 """Factors that are tensors."""
 
 import math
-import tracemalloc
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -89,7 +89,7 @@ def test_a_problem_file_cannot_declare_a_field(tmp_path):
         sa.Problem.from_file(path)
 
 
-def test_a_million_elements_need_no_large_state_and_no_large_calls():
+def test_a_million_elements_need_no_large_calls():
     problem = sa.Problem({"w": sa.Field((-1, 1), (1000, 1000)), "a": (0, 1)}, {"all": ["w"]})
     rows = []
     model = sa.named_model(lambda w, a: rows.append(len(a)) or w.sum((1, 2)) + 2000 * a)
@@ -97,11 +97,17 @@ def test_a_million_elements_need_no_large_state_and_no_large_calls():
     assert result.names == ("all", "a")
     assert covered(result, "total_order", 0.5).all()
     assert max(rows) <= 8
-    tracemalloc.start()  # of NumPy, which holds the sampler's state
-    sa.sobol(model, problem, 2, seed=1)
-    _, peak = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    assert peak < 150e6
+
+
+@pytest.mark.parametrize("method", [sa.sobol, sa.morris, sa.dgsm, partial(sa.indices, tol=0.5)])
+def test_no_method_keeps_scrambles_for_a_large_field(method):
+    problem = sa.Problem({"w": sa.Field((0, 1), (3, 100, 100), patch=(2, 100, 100))})
+    size = {} if isinstance(method, partial) else {"n": 16}
+    # With Sobol' points, there would be a warning that their dimensions have run out.
+    assert method(lambda x: x.sum(1), problem, seed=0, **size).names == (
+        "w[0:2, :, :]",
+        "w[2:3, :, :]",
+    )
 
 
 def test_a_factor_that_does_not_fit_is_named_behind_a_field():

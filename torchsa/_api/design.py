@@ -1,6 +1,5 @@
 """The rows of a study, for a model that runs elsewhere."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -15,6 +14,7 @@ from torchsa._engine.options import OnInvalid
 from torchsa._engine.plan import Plan
 from torchsa._engine.stored import StoredRuns
 from torchsa._models.arrays import stored_outputs
+from torchsa._models.labels import GivenNames
 from torchsa._results.report import Report
 
 
@@ -66,7 +66,7 @@ class Design:
         *,
         run_ids: Any = None,
         on_invalid: OnInvalid = "raise",
-        output_names: Sequence[str] | None = None,
+        output_names: GivenNames = None,
         check_order: bool = True,
     ) -> Result:
         """The result from the model's outputs.
@@ -101,8 +101,8 @@ class Design:
         )
 
     def _in_order(
-        self, y: Any, run_ids: Any, names: Sequence[str] | None, check: bool
-    ) -> tuple[Tensor, Sequence[str] | None]:
+        self, y: Any, run_ids: Any, names: GivenNames, check: bool
+    ) -> tuple[Tensor, GivenNames]:
         """The outputs in the rows' order, and their names."""
         y, names = stored_outputs(y, self.evaluations, names)
         if run_ids is not None:

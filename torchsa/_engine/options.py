@@ -1,10 +1,11 @@
 """The keyword options of every function that runs a model."""
 
 import os
-from collections.abc import Sequence
 from typing import Any, Literal, TypedDict
 
 import torch
+
+from torchsa._models.labels import GivenNames
 
 OnInvalid = Literal["raise", "drop"]
 
@@ -19,7 +20,7 @@ class RunOptions(TypedDict, total=False):
     on_invalid: OnInvalid
     progress: bool | None
     shortcut: bool | None
-    output_names: Sequence[str] | None
+    output_names: GivenNames
 
 
 class LongOptions(RunOptions, total=False):

@@ -1,7 +1,7 @@
 """Running a model over a plan."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
 
@@ -37,6 +37,7 @@ class Runner:
         self.plan, self.witness, self.outputs = calls.plan, calls.witness, calls.witness.outputs
         self.model, self.sizer, self.progress = calls.model, calls.sizer, calls.progress
         self._calls, self._is_shortcut_wanted = calls, shortcut
+        self.notes: Sequence[str] = calls.model.notes(len(calls.plan.factors), self.outputs.shape)
         self.evaluator = evaluator(calls, shortcut)
         self.screen = Screen(calls.plan, self.outputs, drops, self.witness.points)
 

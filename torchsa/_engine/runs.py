@@ -1,7 +1,7 @@
 """A plan's outputs as a stream of batches, so that an analysis serves a model and a file alike."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 import torch
@@ -10,6 +10,7 @@ from torchsa._checks import require_fits
 from torchsa._engine.batch import Batch
 from torchsa._engine.plan import Plan
 from torchsa._engine.screen import Screen
+from torchsa._inputs.shown import result_settings
 from torchsa._models.outputs import Outputs
 from torchsa._results.findings import Findings
 from torchsa._results.report import Report
@@ -19,6 +20,7 @@ class Runs(Protocol):
     plan: Plan
     outputs: Outputs
     screen: Screen
+    notes: Sequence[str]  # on the model
 
     @property
     def shortcut(self) -> bool: ...
@@ -59,12 +61,13 @@ def blank_report(runs: Runs, n: int) -> Report:
         n,
         plan.evaluations // plan.n * n,
         plan.seed,
-        plan.settings,
+        plan.settings | result_settings(plan.factors),
         measures=plan.method.measure_of,
         shortcut=runs.shortcut,
         is_stacked=runs.outputs.has_members,
     )
     report = Report(findings, plan.factors.constant_groups)
+    report.remarks += runs.notes
     if runs.noisy:
         report.remarks.append("The model is noisy, which inflates total indices.")
     return report

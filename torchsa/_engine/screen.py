@@ -71,8 +71,7 @@ class Screen:
             )
 
     def _described(self, index: int) -> str:
-        values = self._plan.row(index, self._points_of)[0].tolist()
-        named = [
-            f"{name}={x:.9g}" for name, x in zip(self._plan.factors.names, values, strict=True)
-        ]
-        return ", ".join(named[:MOST_NAMED]) + (", ..." if len(named) > MOST_NAMED else "")
+        values = self._plan.row(index, self._points_of)[0, :MOST_NAMED].tolist()
+        names = self._plan.factors.names
+        named = [f"{name}={x:.9g}" for name, x in zip(names, values, strict=False)]
+        return ", ".join(named) + (", ..." if len(names) > MOST_NAMED else "")

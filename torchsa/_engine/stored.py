@@ -12,6 +12,7 @@ from torchsa._engine.options import OnInvalid
 from torchsa._engine.plan import Plan, Points
 from torchsa._engine.screen import Screen, drops_failures
 from torchsa._models.arrays import stored_outputs
+from torchsa._models.labels import GivenNames
 from torchsa._models.outputs import AS_THEY_ARE, Outputs, Transform
 
 
@@ -19,13 +20,14 @@ class StoredRuns:
     """Outputs that the user already has, in the plan's row order."""
 
     shortcut = noisy = False
+    notes: Sequence[str] = ()
 
     def __init__(
         self,
         plan: Plan,
         y: Any,
         on_invalid: OnInvalid = "raise",
-        output_names: Sequence[str] | None = None,
+        output_names: GivenNames = None,
         transform: Transform = AS_THEY_ARE,
     ) -> None:
         self._y, names = stored_outputs(y, plan.evaluations, output_names)

@@ -111,9 +111,8 @@ class Witness:
             options.get("output_names"),
             drops_failures(options.get("on_invalid", "raise")),
         )
-        self.outputs = Outputs(
-            self._first_rows, self._plan.blocks, self.device, self.dtype, names, transform, drops
-        )
+        rows = self._first_rows, self._plan.blocks
+        self.outputs = Outputs(*rows, self.device, self.dtype, names, transform, drops, self._model)
 
     def _first_rows(self, blocks: int) -> Tensor:
         x = self.points(0, blocks).values[:, 0].flip(0)  # so that no row keeps its place in a batch

@@ -14,13 +14,14 @@ FEWEST_VALUES = 32
 
 def require_precision(
     factors: Factors,
+    columns: list[int],
     dtype: torch.dtype,
     quantiles: np.ndarray,
     low: np.ndarray,
     high: np.ndarray,
     discrete: np.ndarray,
 ) -> None:
-    """Refuse a factor that `dtype` would distort, given its quantiles at PROBES and its support."""
+    """Refuse one of the `columns` that `dtype` would distort, by its quantiles at PROBES."""
     resolve_dtype(dtype)
     info = torch.finfo(dtype)
     smallest = info.tiny * info.eps
@@ -31,15 +32,15 @@ def require_precision(
         spacing = info.eps * 2 ** np.floor(np.log2(np.maximum(np.abs(start), np.abs(end))))
         return end - start < 0.9 * FEWEST_VALUES * np.maximum(spacing, smallest)
 
-    collides = np.zeros(len(factors), dtype=bool)
+    collides = np.zeros(len(columns), dtype=bool)
     for column in (~continuous & (low < high)).nonzero()[0].tolist():
-        if (values := factors.marginals[column].listed_values) is None:
+        if (values := factors.marginals[columns[column]].listed_values) is None:
             collides[column] = max(-low[column], high[column]) > 2 / info.eps
             continue
         first, bulk_start, bulk_end, last = quantiles[:, column]
         rounded = torch.from_numpy(values[(first <= values) & (values <= last)]).to(dtype)
         collides[column] = bool((rounded[1:] == rounded[:-1]).any())
-        if isinstance(factors.distributions[column], Empirical):  # a few close values may merge
+        if isinstance(factors.distributions[columns[column]], Empirical):  # close values may merge
             span = (bulk_start, bulk_end) if bulk_start < bulk_end else (first, last)
             collides[column] &= too_coarse(*span)
 
@@ -54,7 +55,7 @@ def require_precision(
     }
     for fault, found in faults.items():
         if np.count_nonzero(found):
-            column = int(found.argmax())
+            column = columns[found.argmax()]
             wider = f"Pass {option('dtype', torch.float64)}, or shift"
             remedy = "Shift" if dtype == torch.float64 else wider
             raise ValueError(

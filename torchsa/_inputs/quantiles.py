@@ -35,26 +35,30 @@ class QuantileMap:
 
     def __init__(self, factors: Factors, device: torch.device, dtype: torch.dtype) -> None:
         self._dtype = dtype
-        known: dict[int, Recipe] = {}
-        for name, marginal in zip(factors.names, factors.marginals, strict=True):
-            if id(marginal) not in known:
-                try:
-                    known[id(marginal)] = marginal.recipe()
-                except ValueError:
-                    with naming(name):  # entered late, as it costs more than most recipes
-                        raise
-        recipes = [known[id(marginal)] for marginal in factors.marginals]
+        # Each distinct marginal is looked at once, since a field has one for millions of columns.
+        firsts, kinds = _distinct(factors.marginals)
+        marginals, recipes = [factors.marginals[column] for column in firsts], []
+        for column, marginal in zip(firsts, marginals, strict=True):
+            try:
+                recipes.append(marginal.recipe())
+            except ValueError:
+                with naming(factors.names[column]):  # late, as it costs more than most recipes
+                    raise
         location, scale, low, high, discrete = np.array(
             [
                 (recipe.location, recipe.scale, *marginal.support, marginal.is_discrete)
-                for recipe, marginal in zip(recipes, factors.marginals, strict=True)
+                for recipe, marginal in zip(recipes, marginals, strict=True)
             ]
         ).T.copy()
         families = _families(recipes)
         probes = _standard_values(torch.from_numpy(PROBES.repeat(len(recipes), axis=1)), families)
         with np.errstate(all="ignore"):
-            require_precision(
-                factors, dtype, location + scale * probes.numpy(), low, high, discrete
+            quantiles = location + scale * probes.numpy()
+            require_precision(factors, firsts, dtype, quantiles, low, high, discrete)
+        if len(firsts) < len(kinds):
+            families = _families([recipes[kind] for kind in kinds])
+            location, scale, low, high, discrete = (
+                each[kinds] for each in (location, scale, low, high, discrete)
             )
 
         self._families = [family.to(device) for family in families]
@@ -86,6 +90,13 @@ def quantile_map(factors: Factors, device: torch.device, dtype: torch.dtype) -> 
     if (device, dtype) not in maps:
         maps[device, dtype] = QuantileMap(factors, device, dtype)
     return maps[device, dtype]
+
+
+def _distinct(items: Sequence[object]) -> tuple[list[int], np.ndarray]:
+    """Where each distinct object first stands, and which of them stands at each place."""
+    numbers: dict[int, int] = {}
+    kinds = np.array([numbers.setdefault(id(item), len(numbers)) for item in items])
+    return np.unique(kinds, return_index=True)[1].tolist(), kinds
 
 
 def _families(recipes: Sequence[Recipe]) -> list[_Family]:

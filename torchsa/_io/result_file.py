@@ -13,6 +13,7 @@ from torchsa._devices import on_host
 from torchsa._io.atomic import atomic_write
 from torchsa._io.json_format import NOT_FINITE, JsonFormat, field, tagged
 from torchsa._io.sources import FilePath, located
+from torchsa._models.labels import OutputNames, arrangement
 from torchsa._results.findings import Findings
 from torchsa._results.measures import PAIR_AXES, Measure
 from torchsa._results.quantity import Quantity
@@ -79,8 +80,11 @@ def _record(result: Findings) -> dict[str, Any]:
         for name, quantity in result.quantities.items()
     }
     members = {"members": [_record(each) for each in result.members]} if result.members else {}
+    names = arrangement(result.output_names)
+    arranged = {"arrangement": tagged(names.record())} if names.axes or names.parts else {}
     return {
         **{key: tagged(getattr(result, key)) for key in _FIELDS},
+        **arranged,
         # As text, since many JSON parsers round integers past 2^53.
         "seed": None if result.seed is None else str(result.seed),
         "degrees_of_freedom": tagged(result.degrees_of_freedom),
@@ -102,6 +106,9 @@ def _result(record: dict[str, Any], measures_of: MeasuresOf, version: int) -> Fi
     for key, count in (("names", len(names) or 1), ("output_names", math.prod(shape))):
         if fields[key] is not None and not len(set(fields[key])) == len(fields[key]) == count:
             raise ValueError(f"{key!r} must hold {count:,} different names.")
+    if "arrangement" in record:
+        arranged = field(record, "output_names", [str]), field(record, "arrangement", dict)
+        fields["output_names"] = OutputNames.from_record(*arranged, tuple(shape))
     sizes = {axis: len(field(coordinates, axis, [(str, float, int)])) for axis in coordinates}
     sizes |= dict.fromkeys(PAIR_AXES, len(names))
     stored, quantities = field(record, "quantities", dict), {}

@@ -19,11 +19,12 @@ from torchsa._engine.options import RunOptions
 from torchsa._engine.runner import Runner, running
 from torchsa._inputs.factors import Factors
 from torchsa._inputs.quantiles import quantile_map
+from torchsa._inputs.shown import result_settings
 from torchsa._methods.given.effects import POINTS
 from torchsa._methods.sample import sample_plan
-from torchsa._models.arrays import as_outputs
+from torchsa._models.arrays import as_dict, as_outputs
+from torchsa._models.labels import checked_names
 from torchsa._models.model import ModelFunction
-from torchsa._models.outputs import checked_names
 from torchsa._results.findings import Findings
 from torchsa._results.measures import CURVE_AXES, GRID, Measure, Method, detail
 from torchsa._results.quantity import critical_value
@@ -97,6 +98,7 @@ def factor_mapping(
     plan = sample_plan(FACTOR_MAPPING, factors, n, options.get("seed"))
     columns, given_names = _single_columns(factors), options.pop("output_names", None)
     with running(model, plan, options) as runs:
+        region = _on_dicts(region, runs) if runs.model.parts else region
         is_stacked = runs.outputs.has_members
         judge = _as_the_model_gives(partial(_by_member, region) if is_stacked else region, runs)
         shape = _inside(judge, runs.witness.y.view(-1, *runs.outputs.shape)).shape[1:]
@@ -105,7 +107,9 @@ def factor_mapping(
     facts = factors.group_names, tuple(shape), names, plan.n, plan.n, plan.seed
     findings = Findings(FACTOR_MAPPING.name, *facts, {}, {}, FACTOR_MAPPING.measure_of, plan.n - 1)
     findings.is_stacked = is_stacked
+    findings.settings = result_settings(factors)
     report = Report(findings)
+    report.remarks += runs.notes
     for name, parts in _compared(edges, counts).items():
         is_per_region = findings.measures[name].per_output
         report.add(name, *(part.movedim(0, -1) if is_per_region else part for part in parts))
@@ -123,6 +127,10 @@ def _single_columns(factors: Factors) -> list[int]:
                 "supported. Pass the problem without groups."
             )
     return factors.columns(members[0] for members in factors.members.values())
+
+
+def _on_dicts(region: Callable[[Any], Any], runs: Runner) -> Region:
+    return lambda y: region(as_dict(y, runs.model.parts))
 
 
 def _as_the_model_gives(region: Region, runs: Runner) -> Region:

@@ -43,7 +43,7 @@ class Lengths:
         arrays = Resident(columns, np.searchsorted(columns, heavy), lengths[columns])
         self.columns, self.weighted, self.typical = arrays.on(device)
         if len(heavy):
-            chosen = Factors({factors.names[i]: factors.distributions[i] for i in heavy})
+            chosen = Factors({factors.names[i]: factors.distributions[i] for i in heavy.tolist()})
             self._quantiles = QuantileMap(chosen, device, torch.float64)
             self.typical[self.weighted] = self.local(self.typical.new_full((1, len(lengths)), 0.5))
 

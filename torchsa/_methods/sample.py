@@ -31,7 +31,12 @@ def sample_plan(
     if replicates is not None:
         replicates = whole_number("replicates", replicates, 2, min(n, MAX_REPLICATES))
     points = SobolPoints(
-        len(factors), matrices, seed, pairing=matrices > 1, replicates=replicates or 1
+        len(factors),
+        matrices,
+        seed,
+        pairing=matrices > 1,
+        replicates=replicates or 1,
+        has_fields=factors.layout.has_fields,
     )
     layout = fields.pop("layout", None) or Layout([Part(0, copies=rows)], factors.group_of)
     settings = {**(settings or {}), "replicates": replicates}

@@ -27,15 +27,10 @@ class Model:
     holds, also behind wrappers: they tell how large a call may be, and are left as they are.
 
     A dict of outputs is joined into one tensor, and `parts` then has its keys and shapes. Models
-    whose outputs must line up, as an ensemble's members, are given one and the same `parts`.
+    whose outputs must line up, as an ensemble's members, share one `parts`.
     """
 
-    def __init__(
-        self,
-        function: ModelFunction,
-        factors: Factors | None = None,
-        parts: dict[str, Shape] | None = None,
-    ) -> None:
+    def __init__(self, function: ModelFunction, factors: Factors | None = None) -> None:
         if not callable(function):
             raise ValueError(
                 f"The model must be callable, not a {type(function).__name__}. It comes before the "
@@ -56,7 +51,7 @@ class Model:
         layers = [layer for module in self.modules for layer in module.modules()]
         self.is_compiled = any(map(_is_compiled, functions + layers))
         bound = self.function if isinstance(function, Adapter) else None
-        self.parts: dict[str, Shape] = getattr(bound, "parts", {}) if parts is None else parts
+        self.parts: dict[str, Shape] = getattr(bound, "parts", {})
         self.simulations: list[Any] = getattr(bound, "simulations", [])  # that a study must open
         self._needs_explaining = not isinstance(function, Adapter)  # until a call has worked
 

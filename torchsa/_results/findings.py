@@ -47,7 +47,8 @@ class Findings:
 
     def __post_init__(self) -> None:
         self.names, self.output_shape = tuple(self.names), tuple(self.output_shape)
-        self.output_names = None if self.output_names is None else tuple(self.output_names)
+        if not isinstance(self.output_names, tuple | None):  # a tuple may know their arrangement
+            self.output_names = tuple(self.output_names)
         self.coordinates = {axis: tuple(each) for axis, each in (self.coordinates or {}).items()}
         self.notes, self.settings = tuple(self.notes), dict(self.settings)
 

@@ -12,6 +12,7 @@ from torch.quasirandom import SobolEngine
 from torchsa._checks import warn
 from torchsa._devices import Resident
 from torchsa._sampling.pairing import paired_dimensions
+from torchsa._sampling.random import MonteCarloPoints
 from torchsa._sampling.scramble import BITS, scrambled
 from torchsa._sampling.seeds import bit_stream
 
@@ -21,7 +22,11 @@ LINE_VALUES = 256  # in shorter lines, starting a loop costs more than its XORs
 
 
 class SobolPoints:
-    """`matrices` samples of k columns each. Row i belongs to scramble i mod `replicates`."""
+    """`matrices` samples of k columns each. Row i belongs to scramble i mod `replicates`.
+
+    Fields that need more dimensions than there are get random points, since their scrambles would
+    take gigabytes. Plain factors keep the design that a seed has always given them.
+    """
 
     def __init__(
         self,
@@ -32,9 +37,10 @@ class SobolPoints:
         scramble: bool = True,
         pairing: bool = True,
         replicates: int = 1,
+        has_fields: bool = False,
     ) -> None:
         self._shape, self._seed, self._replicates = (matrices, k), seed, replicates
-        self._scramble, self._pairing = scramble, pairing
+        self._scramble, self._pairing, self._has_fields = scramble, pairing, has_fields
 
     @functools.cached_property
     def _state(self) -> Resident:
@@ -66,7 +72,10 @@ class SobolPoints:
 
         In memory they lie one matrix after another, as a call's rows do.
         """
-        (steps, shift), (matrices, k) = self._state.on(device), self._shape
+        matrices, k = self._shape
+        if self._has_fields and matrices * k > MAX_DIMENSIONS:
+            return MonteCarloPoints(k, matrices, self._seed).draw(start, stop, device)
+        steps, shift = self._state.on(device)
         origin = int(not self._scramble)  # which is left out, having no finite quantiles
         per_line = shift.shape[1] // k
         first, skipped = divmod(start + origin, per_line)

@@ -151,7 +151,7 @@ def test_any_stack_of_layers_gives_the_plain_answer(layers, options):
             net.stack.extend([activation, nn.Linear(width, out)])
             width = out
     chained = compare(net.double(), **options)
-    assert chained or width > 100  # so many outputs that a batch is one call
+    assert chained or width >= 64  # so many outputs that the last layer is skipped instead
 
 
 def test_mapped_inputs_are_read_as_they_were_at_the_layer():

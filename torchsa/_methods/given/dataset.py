@@ -16,6 +16,7 @@ from torchsa._inputs.factors import Factors
 from torchsa._methods.given.columns import Column, read_columns
 from torchsa._methods.sample import sample_sums
 from torchsa._models.arrays import stored_outputs
+from torchsa._models.labels import GivenNames
 from torchsa._models.outputs import Outputs
 from torchsa._results.findings import Findings
 from torchsa._results.measures import Method
@@ -38,7 +39,7 @@ class DataSet:
         seed: int | None,
         device: torch.device | str | None,
         on_invalid: str,
-        output_names: Sequence[str] | None,
+        output_names: GivenNames,
     ) -> None:
         drops, self._seed = drops_failures(on_invalid), resolve_seed(seed)
         self.columns, self._warnings = read_columns(x, names, categorical)

@@ -14,6 +14,7 @@ from torchsa._inputs.data import strong_correlation
 from torchsa._methods.given.dataset import DataSet
 from torchsa._methods.given.effects import Effects
 from torchsa._methods.given.structure import row_structure
+from torchsa._models.labels import GivenNames
 from torchsa._results.measures import FIRST_ORDER, GRID, MAIN_EFFECT, Measure, Method, aggregate
 from torchsa._wording import either, option
 
@@ -43,7 +44,7 @@ def from_data(
     seed: int | None = None,
     device: torch.device | str | None = None,
     on_invalid: OnInvalid = "raise",
-    output_names: Sequence[str] | None = None,
+    output_names: GivenNames = None,
 ) -> Result:
     """First-order indices from any sample of inputs and outputs. Groups are not supported.
 

@@ -43,7 +43,13 @@ class IndicesCourse:
         factors, layout = self._factors, Layout(PARTS, self._factors.group_of)
         replicates = replicates or schedule.replicates_for(self._groups, self.goal)
         self._bases = Bases(factors, replicates)
-        draw = SobolPoints(len(factors), layout.matrices, seed, replicates=replicates).draw
+        draw = SobolPoints(
+            len(factors),
+            layout.matrices,
+            seed,
+            replicates=replicates,
+            has_fields=factors.layout.has_fields,
+        ).draw
         settings = {"replicates": replicates, "gradients": self._gradients}
         plan = Plan(INDICES, factors, FEWEST_BLOCKS, seed, layout, draw, settings, replicates)
         return Analysis(plan, lambda _: {}, report_of, evaluator=lambda calls, _: Plain(calls))

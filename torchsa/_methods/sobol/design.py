@@ -19,6 +19,7 @@ from torchsa._methods.sobol.pick_freeze import PickFreeze
 from torchsa._methods.sobol.ranked import ranked_report
 from torchsa._methods.sobol.recovery import recover_layout
 from torchsa._methods.sobol.settings import Settings
+from torchsa._models.labels import GivenNames
 from torchsa._sampling.seeds import resolve_seed
 from torchsa._wording import either, option
 
@@ -76,7 +77,7 @@ class SobolDesign(Design):
         second_order: bool | None = None,
         pair_totals: bool | None = None,
         on_invalid: OnInvalid = "raise",
-        output_names: Sequence[str] | None = None,
+        output_names: GivenNames = None,
         check_order: bool = True,
         run_ids: Any = None,
     ) -> Result:

@@ -43,7 +43,7 @@ class PickFreeze:
         stairs = settings.scheme == "winding"
         layout = Layout(settings.parts, factors.group_of, sets=masks, stairs=stairs)
         _check_size(n, settings, layout)
-        draw = _draw(settings, n, len(factors), layout.matrices, seed)
+        draw = _draw(settings, n, factors, layout.matrices, seed)
         can_grow = settings.sampler != "latin_hypercube"
         self.settings = settings
         self.plan = Plan(
@@ -88,10 +88,11 @@ def _check_size(n: int, settings: Settings, layout: Layout) -> None:
         note_balance(n, settings.replicates)
 
 
-def _draw(settings: Settings, n: int, k: int, matrices: int, seed: int) -> Draw:
-    replicates, shape = settings.replicates or 1, (k, matrices, seed)
+def _draw(settings: Settings, n: int, factors: Factors, matrices: int, seed: int) -> Draw:
+    replicates, shape = settings.replicates or 1, (len(factors), matrices, seed)
     if settings.sampler == "sobol":
         options = {"scramble": settings.scramble, "pairing": settings.pairing}
+        options["has_fields"] = factors.layout.has_fields
         draw = SobolPoints(*shape, replicates=replicates, **options).draw
     elif settings.sampler == "monte_carlo":
         draw = MonteCarloPoints(*shape).draw

@@ -21,6 +21,8 @@ from torchsa._engine.operations import Operation
 from torchsa._models.model import ModelFunction
 from torchsa._sampling.layout import Layout
 
+_VIEW_KEYS = int, slice, type(None)
+
 
 def can_skip(layout: Layout, dtype: torch.dtype) -> bool:
     """Whether every mixed row is one group away from its base row, in full precision."""
@@ -70,7 +72,7 @@ class _Call(Call):
 
 
 class LazyRows(LazyTensor):
-    """A batch `[rows, columns]`, held as `[blocks * matrices, columns]` and each column's group."""
+    """A batch `[rows, *shape]`, held as `[blocks * matrices, *shape]` and each element's group."""
 
     call: _Call
     own_rows: Tensor | None  # none while they are still the batch's points
@@ -79,7 +81,7 @@ class LazyRows(LazyTensor):
     @classmethod
     def of(cls, call: _Call, base_rows: Tensor | None, owner: Tensor) -> "LazyRows":
         like = call.batch.points if base_rows is None else base_rows
-        lazy = cls._standing_for((len(call.blocks) * len(call.rows), len(owner)), like, call)
+        lazy = cls._standing_for((len(call.blocks) * len(call.rows), *owner.shape), like, call)
         lazy.own_rows, lazy.owner = base_rows, owner
         return lazy
 
@@ -92,24 +94,30 @@ class LazyRows(LazyTensor):
 
     @staticmethod
     def _answer(name: str, func: Operation, args: tuple[Any, ...], kwargs: Any) -> Tensor | None:
-        if name in ("cat", "concat", "hstack") and args:
-            return _joined(args[0], 1 if name == "hstack" else [*args[1:], *kwargs.values(), 0][0])
+        if name in ("cat", "concat", "hstack", "stack") and args:
+            dim = 1 if name == "hstack" else [*args[1:], *kwargs.values(), 0][0]
+            return _joined(args[0], dim, torch.stack if name == "stack" else torch.cat)
         operands = [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
         lazies = [value for value in operands if isinstance(value, LazyRows)]
         if not lazies:
             return None
         x, is_first = lazies[0], bool(args) and args[0] is lazies[0]
-        if is_first and (layer := ops.linear_operands(name, args, kwargs)):
+        if is_first and x.ndim == 2 and (layer := ops.linear_operands(name, args, kwargs)):
             return x.linear(*layer)
         if name in ops.RESHAPES and is_first and len(operands) == 1:
-            return x if ops.shape_of_rows(func, args, kwargs) == x.shape[1:] else None
+            if (shape := ops.shape_of_rows(func, args, kwargs)) == x.shape[1:]:
+                return x
+            if shape is None or ops.is_in_place(func):
+                return None
+            base_rows = x.base_rows.reshape(len(x.base_rows), *shape)
+            return LazyRows.of(x.call, base_rows, x.owner.reshape(shape))
         if name == "getitem" and is_first:
             return _columns(x, args[1])
         # Another tensor must be the same in every row, and lazy ones have the same columns.
         is_per_column = ops.is_elementwise(name, kwargs) and all(
             value.owner is x.owner and value.call is x.call
             if isinstance(value, LazyRows)
-            else ops.is_same_for_all_rows(value, x) and value.shape[-1:] in ((), (1,), x.shape[1:])
+            else ops.is_same_for_all_rows(value, x) and _fits_a_row(value, x)
             for value in operands
         )
         needs_first = name in ("to", "type_as") or ops.is_in_place(func)
@@ -127,6 +135,9 @@ class LazyRows(LazyTensor):
     def linear(self, weight: Tensor, bias: Tensor | None) -> Tensor | None:
         call, layout = self.call, self.call.batch.layout
         call.layers += 1
+        every = layout.owner(self.owner.device)
+        if self.owner is not every and every.is_cpu and self.owner.equal(every):
+            self.owner = every  # the columns are in their places again, which is the fast case
         if call.is_chained:
             points, weight, bias = map(copied, (self._points(), weight, bias))
             chain = Chain(MixedLinear(layout, points, self.owner, weight, bias), call.rows)
@@ -138,23 +149,35 @@ class LazyRows(LazyTensor):
         return layer.outputs(range(len(call.blocks)), call.rows)
 
     def plain(self) -> Tensor:
-        return plain_rows(self.call.batch.layout, self._points(), self.call.rows, self.owner)
+        points, owner = self._points(), self.owner
+        if owner.ndim != 1:
+            points, owner = points.reshape(*points.shape[:2], owner.numel()), owner.flatten()
+        return plain_rows(self.call.batch.layout, points, self.call.rows, owner).view(self.shape)
 
     def _points(self) -> Tensor:
         return self.base_rows.unflatten(0, (len(self.call.blocks), -1))
 
 
+def _fits_a_row(operand: Tensor, x: LazyRows) -> bool:
+    """Whether broadcasting leaves the shape of `x` as it is."""
+    return all(a in (1, b) for a, b in zip(operand.shape[::-1], x.shape[::-1], strict=False))
+
+
 def _columns(x: LazyRows, key: Any) -> LazyRows | None:
-    if not ops.takes_all_rows(key) or isinstance(key[1], LazyTensor):
+    if x.ndim == 2 and ops.takes_all_rows(key) and not isinstance(key[1], LazyTensor):
+        key = slice(None), key[1]
+    elif not (isinstance(key, tuple) and key and all(type(part) in _VIEW_KEYS for part in key)):
         return None
-    owner = x.owner[key[1]]
-    return LazyRows.of(x.call, x.base_rows[:, key[1]], owner) if owner.ndim == 1 else None
+    if key[0] != slice(None) or isinstance(key[-1], bool):
+        return None
+    return LazyRows.of(x.call, x.base_rows[key], x.owner[key[1:]])
 
 
-def _joined(parts: Any, dim: Any) -> LazyRows | None:
-    if dim not in (1, -1) or not all(isinstance(part, LazyRows) for part in parts):
+def _joined(parts: Any, dim: Any, join: Operation) -> LazyRows | None:
+    if not all(isinstance(part, LazyRows) for part in parts) or type(dim) is not int:
         return None
-    if any(part.call is not parts[0].call for part in parts):
+    axes = parts[0].ndim + (join is torch.stack)
+    if not -axes < dim < axes or dim == 0 or any(p.call is not parts[0].call for p in parts):
         return None
-    base_rows = torch.cat([part.base_rows for part in parts], 1)
-    return LazyRows.of(parts[0].call, base_rows, torch.cat([part.owner for part in parts]))
+    base_rows = join([part.base_rows for part in parts], dim)
+    return LazyRows.of(parts[0].call, base_rows, join([p.owner for p in parts], dim % axes - 1))
