@@ -1,5 +1,9 @@
 """A stochastic model's random seed, as a factor."""
 
+from collections.abc import Sequence
+
+import numpy as np
+
 from torchsa._inputs.discrete import Integer
 
 SEEDS = 2**24  # float32 holds each of them exactly, and every generator takes them
@@ -29,3 +33,7 @@ class Seed(Integer):
 
     def __repr__(self) -> str:
         return "Seed()"
+
+
+def are_seeds(distributions: Sequence[object]) -> np.ndarray:
+    return np.array([isinstance(each, Seed) for each in distributions])

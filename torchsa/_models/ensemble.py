@@ -1,7 +1,6 @@
 """Several versions of one model, which are run on the same rows."""
 
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
@@ -74,12 +73,26 @@ class _Ensemble(Adapter):
         self.prefers_float64 = all(model.prefers_float64 for model in models)
         if modules := [model.module for model in models if model.module is not None]:
             self.module = nn.ModuleList(modules)
+        # The search for a model's modules does not look into a list.
+        if called := [each for model in models if model.module is None for each in model.modules]:
+            self._called = nn.ModuleList(dict.fromkeys(called))
 
     def bound(self, factors: Factors) -> Callable[[Tensor], Any]:
-        models = [Model(function, factors) for function in self._functions]
+        return _Members([Model(function, factors) for function in self._functions], self._axis)
+
+
+class _Members:
+    def __init__(self, models: list[Model], axis: int | None) -> None:
+        self._models, self._axis = models, axis
+        self.simulations = [each for model in models for each in model.simulations]
+        self.parts = models[0].parts
+        for model in models:  # so that dicts of outputs line up by their keys
+            model.parts = self.parts
+
+    def __call__(self, x: Tensor) -> Tensor:
         if self._axis is None:
-            return partial(_side_by_side, models)
-        return partial(_from_axis, models[0], self._axis)
+            return _side_by_side(self._models, x)
+        return _from_axis(self._models[0], self._axis, x)
 
 
 def _side_by_side(models: list[Model], x: Tensor) -> Tensor:
@@ -100,7 +113,11 @@ def _side_by_side(models: list[Model], x: Tensor) -> Tensor:
 
 def _from_axis(model: Model, axis: int, x: Tensor) -> Tensor:
     """`[rows, members, *output_shape]`."""
-    value = model(x)
+    if isinstance(value := model.function(x), Mapping):
+        raise ValueError(
+            "An ensemble with an axis must return one tensor, not a dict. Stack its values, or "
+            "give a list of members that each return a dict."
+        )
     y = as_outputs(value, len(value) if getattr(value, "ndim", 0) else len(x))
     if y.ndim < 2 or not -y.ndim <= axis < y.ndim:
         raise ValueError(

@@ -10,6 +10,7 @@ from torchsa._results.findings import Findings
 from torchsa._results.quantity import Quantity
 
 AGGREGATE = "aggregate_"
+ALIKE_WITHIN = 1e-9  # of the output's standard deviation
 
 
 def pooled(stacked: Findings) -> Findings:
@@ -28,6 +29,18 @@ def pooled(stacked: Findings) -> Findings:
     )
 
 
+def are_alike(stacked: Findings) -> bool:
+    """Whether no member's mean or variance differs from the first's, but for round-off."""
+    mean, variance = (
+        stacked[name].value.detach().view(stacked.output_shape[0], -1)
+        for name in ("mean", "variance")
+    )
+    if mean.is_meta or not variance.any():
+        return False
+    differences = (mean - mean[0]).square() + (variance.sqrt() - variance[0].sqrt()).square()
+    return bool((differences <= ALIKE_WITHIN**2 * variance).all())
+
+
 def _member(stacked: Findings, number: int) -> Findings:
     member = replace(
         stacked, output_shape=stacked.output_shape[1:], quantities={}, history=(), is_stacked=False
@@ -41,7 +54,8 @@ def _member(stacked: Findings, number: int) -> Findings:
         if name.startswith(AGGREGATE) and member.outputs > 1:
             shares = _aggregate(member[name.removeprefix(AGGREGATE)], member["variance"].value)
             member.quantities[name] = replace(quantity, value=shares.value, error=shares.error)
-    return member
+    order = filter(member.quantities.__contains__, stacked.quantities)
+    return replace(member, quantities={name: member.quantities[name] for name in order})
 
 
 def _aggregate(index: Quantity, variance: Tensor) -> Quantity:

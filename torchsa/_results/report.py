@@ -13,6 +13,7 @@ from torchsa._checks import listing, warn
 from torchsa._models.outputs import Outputs
 from torchsa._results.findings import Findings
 from torchsa._results.intervals import Segments, Statistic
+from torchsa._results.members import are_alike
 from torchsa._results.quantity import Quantity
 from torchsa._results.rounding import rounding_warning
 from torchsa._wording import option
@@ -98,11 +99,21 @@ class Report:
             quantity = self._masked(quantity, known)
         self.add(name, quantity.value, quantity.error, skewed=skewed)
 
-    def estimate_aggregate(self, name: str, statistic: Statistic) -> None:
-        """With several outputs, an index's mean over them, weighted by their variances."""
+    def estimate_aggregate(
+        self,
+        name: str,
+        statistic: Statistic,
+        of: Statistic | None = None,
+        idle: Tensor | None = None,
+    ) -> None:
+        """With several outputs, an index's mean over them, weighted by their variances.
+
+        The index may be a share `of` another variance, and 0 for other groups than the constant.
+        """
         if self.findings.outputs == 1:
             return
-        variance, fixed, units = self._variance, self.constant_groups(), self.output_weights()
+        variance, units = of or self._variance, self.output_weights()
+        fixed = self.constant_groups() if idle is None else idle
 
         def aggregate(means: dict[str, Tensor]) -> Tensor:
             weights = variance(means) * units
@@ -143,6 +154,12 @@ class Report:
         if self.rounding is not None and not self.rounding.is_meta:
             warnings += filter(
                 None, [rounding_warning(self.findings, self.rounding, self._narrowest)]
+            )
+        if self.findings.is_stacked and are_alike(self.findings):
+            warnings.append(
+                "The ensemble's members all gave the same outputs, so the intervals hold none of "
+                "the surrogate's own uncertainty. A module runs in eval mode: for dropout, give "
+                "each member a mask of its own, as docs/ensembles.md shows."
             )
         for text in () if quiet else warnings:
             warn(text)
