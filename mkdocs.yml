@@ -64,6 +64,9 @@ nav:
       - decisions.md
   - In practice:
       - networks.md
+      - ensembles.md
+      - simulators.md
+      - stochastic.md
       - devices.md
       - long-studies.md
       - plots.md

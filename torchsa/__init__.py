@@ -20,6 +20,7 @@ from torchsa._inputs.distributions import (
     Weibull,
 )
 from torchsa._inputs.field import Field
+from torchsa._inputs.seed import Seed
 from torchsa._methods.components import anova_components
 from torchsa._methods.decisions.fixing_error import fixing_error
 from torchsa._methods.decisions.outcomes import FactorFixing, VarianceCutting
@@ -37,6 +38,8 @@ from torchsa._methods.registry import load
 from torchsa._methods.sobol.design import SobolDesign
 from torchsa._methods.sobol.run import sobol
 from torchsa._models.adapters import numpy_model
+from torchsa._models.ensemble import ensemble
+from torchsa._models.simulator import simulator
 from torchsa._results.dimension import EffectiveDimension
 from torchsa._results.ranking import Ranking
 from torchsa._version import __version__ as __version__
@@ -62,6 +65,7 @@ __all__ = [
     "RBDDesign",
     "Ranking",
     "Result",
+    "Seed",
     "SobolDesign",
     "Triangular",
     "TruncatedNormal",
@@ -71,6 +75,7 @@ __all__ = [
     "anova_components",
     "dgsm",
     "efast",
+    "ensemble",
     "factor_fixing",
     "factor_mapping",
     "fast",
@@ -83,6 +88,7 @@ __all__ = [
     "numpy_model",
     "output_distribution",
     "rbd",
+    "simulator",
     "sobol",
     "variance_cutting",
 ]

@@ -114,6 +114,16 @@ def of_numpy_code(device):
     return sa.sobol(wrapped, SINGLES, 64, seed=0, device=device)
 
 
+def of_ensemble(device):
+    members = [network(device, width=width) for width in (8, 16)]
+    return sa.sobol(sa.ensemble(members), SINGLES, 64, seed=0)
+
+
+def of_simulator(device):
+    wrapped = sa.simulator(lambda a, b, c, d: a * b + c)
+    return sa.sobol(wrapped, SINGLES, 16, seed=0, device=device)
+
+
 def by_default(device):
     with torch.device(device):
         return sa.sobol(model, SINGLES, 64, seed=0)
@@ -165,6 +175,9 @@ STUDIES = {
     "sobol_design_fitted": of_design(sa.SobolDesign, estimator="fitted"),
     "indices": of_indices(GROUPED),
     "indices_in_stages": of_indices(sa.Problem.uniform(70), rtol=0.9, max_evaluations=60_000),
+    "indices_noisy": of_indices(sa.Problem(FACTORS | {"seed": sa.Seed()}), noisy=True),
+    "sobol_ensemble": of_ensemble,
+    "sobol_simulator": of_simulator,
     "morris": of_function(sa.morris, problem=GROUPED),
     "morris_every_distribution": of_function(sa.morris, problem=EVERY_KIND),
     "morris_radial": of_function(sa.morris, scheme="radial", **DROP),

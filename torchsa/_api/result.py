@@ -12,6 +12,7 @@ from torchsa._io.checkpoint import Snapshot
 from torchsa._io.result_file import write_result
 from torchsa._results.dimension import EffectiveDimension, effective_dimension
 from torchsa._results.findings import Findings
+from torchsa._results.members import pooled
 from torchsa._results.quantity import Quantity, critical_value
 from torchsa._results.ranking import Ranking, rank_factors
 from torchsa._results.selection import Output
@@ -106,6 +107,11 @@ class Result:
     def history(self) -> tuple["Result", ...]:
         """With `tol`, the result at each size of the study."""
         return tuple(map(result_of, self._findings.history))
+
+    @property
+    def members(self) -> tuple["Result", ...]:
+        """For an `ensemble`, each member's own result, with the sampling error alone."""
+        return tuple(map(result_of, self._findings.members))
 
     def std_error(self, name: str) -> Tensor:
         """The standard error of the named quantity.
@@ -291,6 +297,7 @@ class Result:
 
 def result_of(findings: Findings, snapshot: Snapshot | None = None) -> Result:
     """The result that holds these findings, and the state that its study can go on from."""
+    findings = pooled(findings) if findings.is_stacked else findings
     result = Result.__new__(Result)
     result._findings, result._snapshot = findings, snapshot
     return result

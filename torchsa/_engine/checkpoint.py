@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsa._checks import warn
 from torchsa._engine.batch import Batch
+from torchsa._engine.kept import KEPT_ROWS
 from torchsa._engine.witness import NOISE_REACH, SMALL_CALL_ROWS, Witness
 from torchsa._io.checkpoint import Snapshot, read_checkpoint, write_checkpoint
 
@@ -22,7 +23,7 @@ class Saver:
 
     def __init__(self, path: Path | None, seconds: float, stored: Snapshot | None) -> None:
         self.path, self.seconds = path, seconds
-        self._saved = _progress(stored) if stored and stored.path == path else (0, 0, 0)
+        self._saved = _progress(stored) if stored and stored.path == path else (0, 0, 0, 0)
         self._saved_at, self._is_failing = time.monotonic(), False
 
     @property
@@ -47,7 +48,8 @@ class Saver:
 
 
 def _progress(snapshot: Snapshot) -> tuple[int, ...]:
-    return *snapshot.position, sum(name.startswith("extra/") for name in snapshot.tensors)
+    kept = len(snapshot.tensors.get(KEPT_ROWS, ()))
+    return *snapshot.position, sum(name.startswith("extra/") for name in snapshot.tensors), kept
 
 
 def latest_state(path: Path | None, given: Snapshot | None) -> Snapshot | None:

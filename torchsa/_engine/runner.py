@@ -12,6 +12,7 @@ from torchsa._devices import is_out_of_memory
 from torchsa._engine.batch import Batch
 from torchsa._engine.evaluators.calls import Calls, Evaluator
 from torchsa._engine.evaluators.shortcut.evaluator import SkipFirstLayer
+from torchsa._engine.kept import KeptRuns
 from torchsa._engine.options import RunOptions
 from torchsa._engine.plan import Plan
 from torchsa._engine.progress import DELAY_SECONDS, Progress
@@ -20,6 +21,7 @@ from torchsa._engine.sizer import CallSizer
 from torchsa._engine.witness import Witness
 from torchsa._models.model import Model, ModelFunction
 from torchsa._models.outputs import AS_THEY_ARE, Transform
+from torchsa._models.simulator import opened
 from torchsa._wording import option
 
 BATCH_SECONDS = 1.0  # a batch ends with the first call past this, so that failures show soon
@@ -37,12 +39,13 @@ class Runner:
         self.plan, self.witness, self.outputs = calls.plan, calls.witness, calls.witness.outputs
         self.model, self.sizer, self.progress = calls.model, calls.sizer, calls.progress
         self._calls, self._is_shortcut_wanted = calls, shortcut
+        self.kept = calls.kept
         self.evaluator = evaluator(calls, shortcut)
         self.screen = Screen(calls.plan, self.outputs, drops, self.witness.points)
 
     def for_rows(self, plan: Plan, evaluator: EvaluatorMaker) -> "Runner":
         """The same model's runner for a plan that has the same points and other rows."""
-        calls = replace(self._calls, plan=plan, sizer=self.sizer.for_rows(plan))
+        calls = replace(self._calls, plan=plan, sizer=self.sizer.for_rows(plan), kept=KeptRuns())
         return Runner(calls, evaluator, self._is_shortcut_wanted, self.screen.drops)
 
     @property
@@ -98,7 +101,14 @@ def running(
     if (batch_size := options.get("batch_size")) is not None:
         batch_size = whole_number("batch_size", batch_size)
     progress = Progress(show, plan.evaluations, ranks)
-    with model.in_eval_mode(), torch.set_grad_enabled(keeps_graph), closing(progress):
+    if model.simulations:  # they take a row at a time, and each trial would cost runs
+        batch_size, shortcut = None, False
+    with (
+        model.in_eval_mode(),
+        torch.set_grad_enabled(keeps_graph),
+        closing(progress),
+        opened(model.simulations, drops),
+    ):
         witness = Witness(model, plan, options, transform, batch_size or MAX_POINTS)
         outputs, remedy = witness.outputs, "Return fewer outputs, or group the factors."
         require_fits("One block of outputs", 8 * plan.layout.rows * outputs.count, remedy)

@@ -65,6 +65,6 @@ def blank_report(runs: Runs, n: int) -> Report:
         is_stacked=runs.outputs.has_members,
     )
     report = Report(findings, plan.factors.constant_groups)
-    if runs.noisy:
+    if runs.noisy and not plan.settings.get("noisy"):
         report.remarks.append("The model is noisy, which inflates total indices.")
     return report

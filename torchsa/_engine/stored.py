@@ -27,10 +27,13 @@ class StoredRuns:
         on_invalid: OnInvalid = "raise",
         output_names: Sequence[str] | None = None,
         transform: Transform = AS_THEY_ARE,
+        has_members: bool = False,
     ) -> None:
         self._y, names = stored_outputs(y, plan.evaluations, output_names)
         self.plan, self._drops = plan, drops_failures(on_invalid)
-        self.outputs = Outputs.of(self._y[:: plan.layout.rows], names, transform, self._drops)
+        self.outputs = Outputs.of(
+            self._y[:: plan.layout.rows], names, transform, self._drops, has_members
+        )
 
     def batches(self, start: int = 0, stop: int | None = None) -> Iterator[Batch]:
         """Each pass over the runs counts their failures anew."""

@@ -111,6 +111,7 @@ class Study:
         tensors |= {"shift": sums.shift, "counts": sums.counts, "scale": sums.scale}
         tensors |= {f"sum/{name}": term for name, term in sums.terms.items()}
         tensors |= {f"extra/{name}": value for name, value in self.extras.items()}
+        tensors |= self.runner.kept.tensors()
         return Snapshot(header, tensors)
 
     def restore(self, snapshot: Snapshot, source: str, check_model: bool = True) -> None:
@@ -141,6 +142,7 @@ class Study:
         sums.shift, sums.counts, sums.scale = tensors["shift"], tensors["counts"], tensors["scale"]
         sums.terms = {name: tensors[f"sum/{name}"] for name in sums.terms}
         sums.done, sums.length = header["done"], header["segment_length"]
+        self.runner.kept.restore(tensors)
 
     def agree(self, goal: object) -> None:
         """Make sure that every rank has the first rank's study and `goal`, and take its state."""
@@ -179,6 +181,7 @@ class Study:
             yield batch
 
     def _run_alone(self) -> None:
+        self.runner.kept.save = self._save
         checked_at = time.monotonic()
         for batch in self._batches(self.sums.done, self.n):
             # Failed runs must not get into a checkpoint; without one, spare the device the wait.

@@ -73,8 +73,10 @@ class Witness:
             self.noisy = True
             warn(
                 "The model gave other outputs for the same rows. Such noise inflates total "
-                "indices: fix the model's seed, put its network in eval mode, and make sure "
-                "that no row's output depends on the other rows in the call."
+                "indices. If it is meant, use indices() with noisy=True, or add a Seed() factor "
+                "and seed a generator with it for each row: one seed for a whole call is not "
+                "enough. Else put the network in eval mode, draw an ensemble's members once, and "
+                "make sure that no row's output depends on the other rows in the call."
             )
 
     def differs(self, y: Tensor, reference: Tensor, allowance: Tensor | float = 0.0) -> bool:
@@ -112,7 +114,14 @@ class Witness:
             drops_failures(options.get("on_invalid", "raise")),
         )
         self.outputs = Outputs(
-            self._first_rows, self._plan.blocks, self.device, self.dtype, names, transform, drops
+            self._first_rows,
+            self._plan.blocks,
+            self.device,
+            self.dtype,
+            names,
+            transform,
+            drops,
+            self._model.has_members,
         )
 
     def _first_rows(self, blocks: int) -> Tensor:

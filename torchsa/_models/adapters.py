@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsa._inputs.factors import Factors
 
@@ -13,6 +13,8 @@ class Adapter:
     """Stands between the engine's tensor of rows and code that takes something else."""
 
     prefers_float64 = False  # unless the caller or a checkpoint says otherwise, or the code refuses
+    has_members = False  # whether its outputs' first axis is an ensemble's members
+    module: nn.Module | None = None  # that gives the inputs their device, and runs in eval mode
 
     def bound(self, factors: Factors) -> Callable[[Tensor], Any]:
         """The model for a problem with these factors."""

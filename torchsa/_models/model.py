@@ -33,7 +33,12 @@ class Model:
         self.prefers_float64 = isinstance(function, Adapter) and function.prefers_float64
         if isinstance(function, Adapter) and factors is not None:
             self.function = function.bound(factors)
+        self.has_members = isinstance(function, Adapter) and function.has_members
+        self.parts: dict[str, Any] = {}
+        self.simulations: list[Any] = []  # whose workers a study starts and stops
         owner = getattr(function, "__self__", function)
+        if isinstance(function, Adapter):
+            owner, self.simulations = function.module, getattr(self.function, "simulations", [])
         self.module = owner if isinstance(owner, nn.Module) else None
         self.modules = [part for part in parts if isinstance(part, nn.Module)]
         functions = [part for part in parts if isinstance(part, FunctionType)]

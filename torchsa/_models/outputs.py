@@ -34,8 +34,6 @@ class Outputs:
     type, and `narrowest` the coarsest type on the way to them.
     """
 
-    has_members = False  # whether the first axis is an ensemble's members
-
     def __init__(
         self,
         first_rows: Callable[[int], Tensor],
@@ -45,10 +43,12 @@ class Outputs:
         names: Sequence[str] | None = None,
         transform: Transform = AS_THEY_ARE,
         may_fail: bool = False,
+        has_members: bool = False,  # whether the first axis is an ensemble's members
     ) -> None:
         raw = first_rows(min(FIRST_ROWS, available)).detach()
         self.shape, self.count = tuple(raw.shape[1:]), math.prod(raw.shape[1:])
-        self.names, self.transform = checked_names(names, self.shape), transform
+        self.has_members, own_shape = has_members, self.shape[1:] if has_members else self.shape
+        self.names, self.transform = checked_names(names, own_shape), transform
         self.device, self.dtype = float64_device(device), torch.float64
         self.first = sample = self.flattened(raw).clone()
         # Where most runs fail, it takes more rows to find a shift.

@@ -10,6 +10,7 @@ from torchsa._checks import optional_module
 from torchsa._devices import on_host
 from torchsa._results.findings import Findings
 from torchsa._results.measures import PAIR_AXES
+from torchsa._views.members import margin_parts
 
 
 def columns_of(result: Findings, name: str, confidence: float) -> dict[str, np.ndarray]:
@@ -19,6 +20,9 @@ def columns_of(result: Findings, name: str, confidence: float) -> dict[str, np.n
     if quantity.error is not None:
         ends = map(on_host, result.interval(name, confidence))
         columns |= dict(zip((f"{name}_low", f"{name}_high"), ends, strict=True))
+        if result.members:
+            parts = margin_parts(result, name, confidence)
+            columns |= {f"{name}_{part}": on_host(margin) for part, margin in parts.items()}
     return columns
 
 

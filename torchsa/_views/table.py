@@ -10,6 +10,7 @@ import torch
 from torchsa._results.findings import Findings
 from torchsa._results.measures import PAIR_AXES
 from torchsa._results.selection import at_position, output_label
+from torchsa._views.members import MARGINS_TITLE, margin_columns
 from torchsa._views.remarks import remarks
 from torchsa._wording import aligned, either, shortened
 
@@ -37,6 +38,7 @@ def summary_of(result: Findings) -> Summary:
     facts = {
         f"n={result.n}, {result.evaluations:,} runs": True,
         f"{result.gradient_evaluations:,} gradients": result.gradient_evaluations,
+        f"{len(result.members):,} members": result.members,
         f"seed={result.seed}": result.seed is not None,
         f"{outputs:,} outputs": outputs > 1,
         f"{transform} of the output": transform,
@@ -107,6 +109,9 @@ def _along_one_axis(result: Findings, names: list[str], output: int, title: str)
         cells = [_cells(result, name, output, shown) for name in columns]
         rows = [[shortened(labels[i]), *row] for i, *row in zip(shown, *cells, strict=True)]
         yield Table("" if first else title, [[axis, *columns], *rows], footer)
+        if parts := margin_columns(result, columns, output, shown):
+            sides = zip([axis, *(row[0] for row in rows)], *parts, strict=True)
+            yield Table(MARGINS_TITLE, list(map(list, sides)))
 
 
 def _largest_pairs(result: Findings, name: str, output: int) -> Table:
@@ -136,7 +141,7 @@ def _numbers(result: Findings, name: str, output: int, places: Sequence[int]) ->
     lows, highs = (
         _flat(result, name, end, output)[places].tolist() for end in result.interval(name)
     )
-    floors = [value - low for value, low in zip(values, lows, strict=True)]
+    floors = _flat(result, name, result.sampling_margins(name)[0], output)[places].tolist()
     if floor_name:
         floors = _flat(result, name, result[floor_name].value, output)[places].tolist()
     numbers = []

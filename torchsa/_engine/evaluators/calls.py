@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Protocol
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsa._engine.batch import Batch, by_block
+from torchsa._engine.kept import KeptRuns
 from torchsa._engine.plan import Plan, Points
 from torchsa._engine.progress import Progress
 from torchsa._engine.sizer import CallSizer
@@ -38,6 +39,7 @@ class Calls:
     progress: Progress
     seconds: float  # after which a batch ends with the blocks that it has
     failure: BaseException | None = None  # that has cut the last batch short
+    kept: KeptRuns = field(default_factory=KeptRuns)
 
     def next_points(self, start: int, stop: int) -> Points:
         stop = min(stop, start + self.sizer.batch_blocks)

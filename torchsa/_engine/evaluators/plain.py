@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchsa._engine.batch import Batch
 from torchsa._engine.evaluators.calls import Calls
+from torchsa._engine.evaluators.queued import Queued
+from torchsa._models.simulator import Simulation
 from torchsa._sampling.layout import Fill
 
 
@@ -23,8 +25,12 @@ class Plain:
         calls.sizer.fit(max(calls.model.activation_width(len(calls.plan.factors)), layer_width))
         self._ready: dict[tuple[int, range], tuple[Tensor, Fill]] = {}
         self._buffer = torch.empty(0, device=calls.witness.device, dtype=calls.witness.dtype)
+        function = calls.model.function
+        self._queued = Queued(calls, function) if isinstance(function, Simulation) else None
 
     def batch(self, start: int, stop: int) -> Batch:
+        if self._queued:
+            return self._queued.batch(start, stop)
         points = self._calls.next_points(start, stop)
         batch = self._calls.batch_of(points, partial(self._call, points.values))
         assert batch is not None

@@ -13,6 +13,7 @@ from torchsa._api.problem import Problem, factors_of
 from torchsa._checks import MAX_REPLICATES, whole_number
 from torchsa._devices import sent
 from torchsa._engine.plan import Plan, checked_size
+from torchsa._inputs.seed import are_seeds
 from torchsa._methods.flags import REPLICATES_FLAG
 from torchsa._methods.fourier.shares import Shares
 from torchsa._results.measures import Flag, Method
@@ -47,6 +48,11 @@ class Curves(ABC):
         self.varying = len(self._columns)
         if not self.varying:
             raise ValueError("Every factor is constant. Give at least one a distribution.")
+        if are_seeds(self.factors.distributions).any():
+            raise ValueError(
+                f"{self.method.name} needs an output that changes slowly along each factor, and a "
+                f"Seed makes it jump. Use {method('sobol')} or {method('indices')}."
+            )
         self.groups = np.asarray(self.factors.group_of)[self._columns]
         sizes = np.bincount(self.groups)
         if sizes.max() > 1:

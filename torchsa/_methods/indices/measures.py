@@ -6,6 +6,7 @@ from torchsa._results.measures import (
     MEAN_DIMENSION,
     TOTAL_ORDER,
     Flag,
+    Measure,
     Method,
     aggregate,
     detail,
@@ -19,6 +20,7 @@ INDICES = Method(
         aggregate(FIRST_ORDER),
         aggregate(TOTAL_ORDER),
         MEAN_DIMENSION,
+        Measure("noise_share", "the share of the variance that is noise", (), is_share=True),
         detail(
             "blocks",
             "the blocks in which a factor had a run of its own",
@@ -29,6 +31,7 @@ INDICES = Method(
     (
         Flag("rtol", "or within this share of the factor's total index", commands="run"),
         Flag("gradients", "treat the model as a black box", False, "run"),
+        Flag("noisy", "give the indices of a stochastic model's mean output", True, "run"),
         *STUDY_FLAGS,
     ),
 )

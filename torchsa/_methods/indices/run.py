@@ -9,6 +9,7 @@ from torchsa._checks import known_keywords, number_between, switch, whole_number
 from torchsa._engine.options import LongOptions
 from torchsa._engine.run_study import DEFAULT_BUDGET
 from torchsa._methods.indices.course import IndicesCourse
+from torchsa._methods.indices.noisy import noisy_indices
 from torchsa._methods.indices.schedule import Goal
 from torchsa._models.model import ModelFunction
 from torchsa._wording import either, option
@@ -22,6 +23,7 @@ def indices(
     rtol: float | None = None,
     max_evaluations: int | None = None,
     gradients: bool | None = None,
+    noisy: bool = False,
     **options: Unpack[LongOptions],
 ) -> Result:
     """First-order and total Sobol' indices to a stated accuracy, from as few runs as it can.
@@ -40,6 +42,8 @@ def indices(
             million unless given. When it is spent, the result has `converged=False`.
         gradients: None takes them if the model has them and there are many more factors than
             outputs. True insists on them, and False forbids them.
+        noisy: True gives the indices of a stochastic model's mean output, and `noise_share`.
+            It does not go with `rtol` or gradients; see docs/stochastic.md.
         **options: `seed`, `device`, `dtype`, `batch_size`, `on_invalid`, `progress`, `shortcut`,
             `output_names`, `checkpoint`, `checkpoint_seconds`, `check_model`, `resume` and
             `process_group`, as for `sobol`.
@@ -62,6 +66,8 @@ def indices(
         )
     known_keywords(options, LongOptions.__annotations__)
     factors, gradients = factors_of(problem), switch("gradients", gradients, may_be_none=True)
+    if switch("noisy", noisy):
+        return noisy_indices(model, factors, _goal(tol, rtol, max_evaluations), gradients, options)
     course = IndicesCourse(factors, _goal(tol, rtol, max_evaluations), gradients)
     given: Any = options
     return study_result(model, course.first_analysis, given, course=course)

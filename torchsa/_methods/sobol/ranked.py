@@ -38,7 +38,11 @@ def ranked_report(analysis: Analysis, runs: Runs) -> Report:
         output[batch.valid] = ranks.view(-1, output.shape[1])
     batch.y[~batch.valid] = math.nan
     stored = StoredRuns(
-        runs.plan, batch.y.view(-1, *runs.outputs.shape), "drop", runs.outputs.names
+        runs.plan,
+        batch.y.view(-1, *runs.outputs.shape),
+        "drop",
+        runs.outputs.names,
+        has_members=runs.outputs.has_members,
     )
     stored.shortcut, stored.noisy = runs.shortcut, runs.noisy
     report = analysis.of(stored)

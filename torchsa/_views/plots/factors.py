@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,12 @@ def indices(
         shown = known & np.isfinite(above)
         thickness = min(1.2, 40 / len(places))
         ax.hlines(y[shown], (value - below)[shown], (value + above)[shown], "0.1", lw=thickness)
+        if result.members and result[names[i]].error is not None:
+            alone = canvas.values(names[i], output, replace(result, members=()))
+            _, less, more = alone.reshape(3, -1)[:, places]
+            ends = (value - less)[shown], (value + more)[shown]
+            ax.hlines(y[shown], *ends, "0.1", lw=4 * thickness)
+            canvas.title("Thick lines: sampling error alone. Thin: with the members' spread")
         for row in y[unbounded]:
             ax.axhline(row, color="0.1", linestyle=":", linewidth=thickness)
         for row, missing in zip(y[~known], value[~known], strict=True):
