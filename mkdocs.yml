@@ -67,6 +67,9 @@ nav:
       - outputs.md
       - fields.md
       - networks.md
+      - ensembles.md
+      - simulators.md
+      - stochastic.md
       - devices.md
       - long-studies.md
       - plots.md

@@ -68,6 +68,6 @@ def blank_report(runs: Runs, n: int) -> Report:
     )
     report = Report(findings, plan.factors.constant_groups)
     report.remarks += runs.notes
-    if runs.noisy:
+    if runs.noisy and not plan.settings.get("noisy"):
         report.remarks.append("The model is noisy, which inflates total indices.")
     return report

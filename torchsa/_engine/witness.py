@@ -77,8 +77,10 @@ class Witness:
         share = (change / self.spread.maximum(change)).nan_to_num(0, 0).max()
         warn(
             f"The model gave other outputs for the same rows, off by {share:.1%} of their spread. "
-            "Such noise inflates total indices by about the square of that: fix the model's seed, "
-            "put its network in eval mode, and make sure that no row's output depends on the "
+            "Such noise inflates total indices by about the square of that. If it is meant, use "
+            "indices() with noisy=True, or add a Seed() factor and seed a generator with it for "
+            "each row: one seed for a whole call is not enough. Else put the network in eval mode, "
+            "draw an ensemble's members once, and make sure that no row's output depends on the "
             "other rows in the call. An adaptive solver's does, unless its tolerance is tight."
         )
 
