@@ -212,7 +212,7 @@ def test_toml(read):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("version = 2\n[other]", "version 2.*Upgrade"),
+        ("version = 3\n[other]", "version 3.*Upgrade"),
         ("[factor]\na = [0, 1]", "Did you mean 'factors'"),
         ("[[factors]]\nname = 'a'", r"write a \[factors\] section"),
         ("[factors]\na = [0,5, 1,5]", r"factor 'a': write \[low, high\]"),

@@ -4,19 +4,21 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Literal
 
 from torchsa._checks import MAX_FACTORS, listing, whole_number
-from torchsa._inputs.data import column_distributions
+from torchsa._inputs.copula import GaussianCopula
+from torchsa._inputs.data import factors_from_data
 from torchsa._inputs.distributions import Distribution, Uniform
 from torchsa._inputs.factors import Factors
 from torchsa._inputs.field import Field
 from torchsa._io.problem_files import read_problem
 from torchsa._io.salib import problem_from_salib
+from torchsa._wording import method
 
 
 class Problem:
-    """Independent factors, in the order of the model's columns. Immutable.
+    """Factors, in the order of the model's columns. Immutable.
 
     Args:
         factors: A mapping from name to distribution, or (name, distribution) pairs. A
@@ -24,6 +26,7 @@ class Problem:
             A `Field` is a tensor of them.
         groups: A mapping from a group's name to the names of its factors. Indices are then
             per group, and an ungrouped factor is its own group.
+        dependence: A `GaussianCopula`, unless the factors are independent.
 
     Examples:
         >>> import torchsa as sa
@@ -37,8 +40,14 @@ class Problem:
         self,
         factors: Mapping[str, Any] | Iterable[tuple[str, Any]] | Factors,
         groups: Mapping[str, Iterable[str]] | None = None,
+        *,
+        dependence: GaussianCopula | None = None,
     ) -> None:
-        self._factors = factors if isinstance(factors, Factors) else Factors(factors, groups)
+        self._factors = (
+            factors
+            if isinstance(factors, Factors)
+            else Factors(factors, groups, dependence=dependence)
+        )
 
     @property
     def names(self) -> Sequence[str]:
@@ -73,11 +82,23 @@ class Problem:
         return cls(dict.fromkeys((f"x{i}" for i in range(1, k + 1)), Uniform(low, high)))
 
     @classmethod
-    def from_data(cls, x: Any, names: Iterable[str] | None = None) -> "Problem":
+    def from_data(
+        cls,
+        x: Any,
+        names: Iterable[str] | None = None,
+        *,
+        groups: Mapping[str, Iterable[str]] | None = None,
+        dependence: Literal["copula", "rows"] | None = None,
+    ) -> "Problem":
         """Return a problem whose factors are the columns of `x`, each with its own values.
 
-        `x` is an array, tensor or data frame of shape [rows, k]. `names` defaults to a frame's
-        column names, else x1, x2, .... Strongly correlated columns give a warning.
+        Args:
+            x: An array, tensor or data frame `[rows, k]`. A column of text is `Categorical`.
+            names: By default a frame's column names, else x1, x2, ....
+            groups: As for `Problem`.
+            dependence: "copula" fits a Gaussian copula to all columns. "rows" draws each group's
+                columns together from one row of `x`. A strong correlation that is left out gives
+                a warning, and a note in every result.
 
         Examples:
             >>> import torchsa as sa
@@ -85,7 +106,7 @@ class Problem:
             >>> problem == sa.Problem({"a": sa.Empirical([1, 2, 4]), "b": sa.Constant(7)})
             True
         """
-        return cls(column_distributions(x, names))
+        return cls(factors_from_data(x, names, groups, dependence))
 
     @classmethod
     def from_salib(cls, problem_dict: Mapping[str, Any]) -> "Problem":
@@ -119,6 +140,7 @@ class Problem:
 
         The columns stay as they are, so the same model runs on it. All constant factors
         leave their groups for one named "fixed", which costs as many runs as one factor.
+        Factors that depend on a fixed one keep their distribution, and are not conditioned on it.
 
         Examples:
             >>> import torchsa as sa
@@ -147,14 +169,36 @@ class Problem:
             shown.append(f"and {len(factors.declared) - 4:,} more")
         if self.group_names != self.names:
             shown.append(f"groups {listing(self.group_names, 4)}")
+        if factors.dependence:
+            columns = [i for cluster in factors.dependence.clusters for i in cluster.columns]
+            shown.append(f"dependent {listing(factors.layout.names(columns), 4)}")
         return f"Problem({', '.join(shown)})"
 
 
-def factors_of(problem: Problem) -> Factors:
-    """What the problem holds. Anything but a problem is refused."""
+def factors_of(
+    problem: Problem, dependence: Literal["none", "in groups", "any"] = "none"
+) -> Factors:
+    """What the problem holds. Anything but a problem is refused.
+
+    Every method comes through here, so one that does not say what `dependence` it is right
+    under refuses a dependent problem.
+    """
     if not isinstance(problem, Problem):
         raise ValueError(
             f"problem must be a torchsa.Problem, not a {type(problem).__name__}. Build one "
             "with Problem({name: distribution}), or with Problem.from_salib(dict)."
         )
-    return problem._factors
+    factors = problem._factors
+    if factors.dependence is None or dependence == "any":
+        return factors
+    across = factors.dependence.across(factors.group_of)
+    if dependence == "in groups" and not across:
+        return factors
+    names = listing(factors.layout.names((across or factors.dependence.clusters)[0].columns))
+    remedy = f"Use {method('indices')} or {method('shapley')}"
+    if dependence == "in groups":
+        raise ValueError(
+            f"This method needs independent groups, but {names} are dependent. {remedy}, or put "
+            "those factors in one group."
+        )
+    raise ValueError(f"This method needs independent factors, but {names} are dependent. {remedy}.")

@@ -49,10 +49,12 @@ class Points:
 
 
 def at_quantiles(points: Points) -> Tensor:
-    """The factors' values at the unit points."""
+    """The factors' values at the unit points. Each matrix is a sample of their joint law."""
     plan, device = points.plan, float64_device(points.device)
     # The map overwrites its input, and a copy costs a pass.
     unit = points.unit.clone() if plan.reads_unit else plan.draw(points.start, points.stop, device)
+    if plan.factors.dependence is not None:
+        unit = plan.factors.dependence.couple(unit)
     return quantile_map(plan.factors, device, points.dtype)(unit)
 
 

@@ -1,15 +1,19 @@
 """Factors from the columns of a table of data."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchsa._checks import MAX_FACTORS, require_fits, warn, whole_number
-from torchsa._inputs.base import Distribution, as_floats, naming
-from torchsa._inputs.discrete import Constant, Empirical
+from torchsa._checks import MAX_FACTORS, listing, one_of, require_fits, warn, whole_number
+from torchsa._inputs.base import Distribution, are_integers, as_float, as_floats, naming
+from torchsa._inputs.copula_fit import fitted_correlation, repaired
+from torchsa._inputs.dependence import Cluster, Correlations, Dependence, JointRows
+from torchsa._inputs.discrete import Categorical, Constant, Empirical
+from torchsa._inputs.factors import Factors
 
 STRONG_CORRELATION = 0.5  # of the ranks
 FALSE_ALARMS = 1e-3  # the chance of a warning on independent columns, over all pairs
@@ -38,33 +42,137 @@ def named_table(x: Any, names: Iterable[str] | None) -> tuple[Any, list[str]]:
     return getattr(x, "iloc", x), names
 
 
-def column_distributions(x: Any, names: Iterable[str] | None) -> list[tuple[str, Distribution]]:
-    """Each column's name and own distribution. Only one column is converted at a time."""
+def factors_from_data(
+    x: Any,
+    names: Iterable[str] | None,
+    groups: Mapping[str, Iterable[str]] | None,
+    dependence: str | None,
+) -> Factors:
+    """Each column with its own distribution. Only one column is converted at a time."""
+    if dependence is not None:
+        one_of("dependence", dependence, ("copula", "rows"))
     by_position, names = named_table(x, names)
     rows, k = len(by_position[:, 0]), len(names)
     require_fits("A copy of the data", 8 * rows * k, "Pass a random sample of its rows.")
     sample = np.random.default_rng(0).choice(rows, min(rows, SAMPLED_ROWS), replace=False)
     sampled = np.empty((k, len(sample)), dtype=np.float32)
-    factors: list[tuple[str, Distribution]] = []
+    ranks = np.empty((k, rows if dependence else 0), dtype=np.int32).T
+    pairs = []
     for column, name in enumerate(names):
         with naming(name):
-            values = as_floats(by_position[:, column])
-            empirical = Empirical(values)
-        low, high = empirical.values[[0, -1]]
-        factors.append((name, Constant(low) if low == high else empirical))
+            distribution, values = _read_column(by_position[:, column])
+        pairs.append((name, distribution))
+        rising = distribution.values if isinstance(distribution, Empirical) else np.sort(values)
         sampled[column] = sum(
-            np.searchsorted(empirical.values, values[sample], side) for side in ("left", "right")
+            np.searchsorted(rising, values[sample], side) for side in ("left", "right")
         )
-    if correlated := strong_correlation(torch.from_numpy(sampled), names):
-        warn(
-            f"{correlated} The indices assume independence, and the model will be run on "
-            "combinations that the data do not hold. Drop one, or reparametrise them."
-        )
-    return factors
+        if dependence:
+            ranks[:, column] = np.searchsorted(rising, values)
+    apart = Factors(pairs, groups)
+    joint: Dependence | None
+    if dependence == "copula":
+        joint, notes = _copula(apart, ranks)
+    else:
+        joint = _joint_rows(apart, ranks) if dependence else None
+        group_of = torch.tensor(apart.group_of, device="cpu") if dependence else None
+        correlated = strong_correlation(torch.from_numpy(sampled), names, group_of)
+        remedy = "Put them in one group, or pass" if dependence else "Pass"
+        notes = []
+        if correlated:
+            notes.append(
+                f"{correlated} The indices assume independence, and the model is run on "
+                f'combinations that the data do not hold. {remedy} dependence="copula" to '
+                "Problem.from_data."
+            )
+    for note in notes:
+        warn(note)
+    return Factors(pairs, groups, notes, joint) if joint or notes else apart
 
 
-def strong_correlation(ranks: torch.Tensor, names: Sequence[str]) -> str | None:
-    """A sentence on the strongest correlation beyond chance, if any. Overwrites [k, rows]."""
+def _read_column(given: Any) -> tuple[Distribution, np.ndarray]:
+    """A column's distribution, and its values as the model gets them."""
+    if labels := _labels_of(given):
+        code_of = {label: code for code, label in enumerate(labels)}
+        values = np.array([code_of.get(item, np.nan) for item in np.asarray(given).tolist()])
+    else:
+        values = as_floats(given)
+    if len(gaps := np.flatnonzero(~np.isfinite(values))):
+        raise ValueError(
+            f"{len(gaps):,} of its values are missing or infinite, first in row {gaps[0]:,}. Drop "
+            "those rows, as with frame.dropna(), or fill them as the model's own pipeline does."
+        )
+    if labels:
+        counts = np.bincount(values.astype(np.int64), minlength=len(labels))
+        return Categorical(labels, counts / len(values)), values
+    exact = values.astype(np.int64) if are_integers(given) and values.max() < 2**63 else values
+    return Constant(exact[0]) if values.min() == values.max() else Empirical(exact), values
+
+
+def _labels_of(given: Any) -> list[str]:
+    """The distinct values of a column of text: in a pandas category's order, or else sorted."""
+    if str(getattr(given, "dtype", None)) == "category":
+        labels = given.cat.categories.tolist()
+        return labels if all(isinstance(label, str) for label in labels) else []
+    if isinstance(given, torch.Tensor) or (array := np.asarray(given)).dtype.kind not in "OU":
+        return []
+    items = set(array.tolist())
+    labels = sorted(item for item in items if isinstance(item, str))
+    has_numbers = any(np.isfinite(as_float(item)) for item in items)
+    if labels and (has_numbers or 2 * sum(map(_spells_a_number, labels)) > len(labels)):
+        raise ValueError(
+            f"it holds numbers, and text such as {labels[-1]!r}. Convert it to numbers, or, if "
+            'they are codes, to labels with astype(str).astype("category").'
+        )
+    return labels
+
+
+def _spells_a_number(text: str) -> bool:
+    return re.fullmatch(r"[\s\d.,:/%+\-eE]*\d[\s%]*", text) is not None
+
+
+def _copula(factors: Factors, ranks: np.ndarray) -> tuple[Dependence | None, list[str]]:
+    columns = np.flatnonzero(~factors.is_constant)
+    notes: list[str] = []
+    if len(columns) < 2:
+        return None, notes
+    require_fits("The correlations", 8 * len(columns) ** 2, 'Use groups and dependence="rows".')
+    correlation = fitted_correlation(ranks[:, columns])
+    if (mended := repaired(correlation)) is not None:
+        notes.append(
+            "The estimated correlations were not positive definite, as when columns determine "
+            "each other or rows are few. They were repaired, which changed them by up to "
+            f"{abs(mended - correlation).max():.1g}."
+        )
+        correlation = mended
+    if unordered := [name for name, labels in factors.categories.items() if len(labels) > 2]:
+        notes.append(
+            f"The copula takes the labels of {listing(unordered)} as ordered. If they are not, "
+            'group each with the columns that it goes with, and pass dependence="rows".'
+        )
+    return Correlations([Cluster(columns, correlation)]), notes
+
+
+def _joint_rows(factors: Factors, ranks: np.ndarray) -> JointRows:
+    if len(factors.group_names) == len(factors):
+        raise ValueError(
+            'dependence="rows" draws the columns of each group together, and no group has '
+            'several. Pass groups, or dependence="copula".'
+        )
+    clusters = []
+    for members in factors.members.values():
+        own = ranks[:, columns := np.array(factors.columns(members))]
+        # In order, neighbouring points pick similar rows, and so keep some of their balance.
+        clusters.append(Cluster(columns, own[np.lexsort(own.T[::-1])]))
+    return JointRows(clusters)
+
+
+def strong_correlation(
+    ranks: torch.Tensor, names: Sequence[str], group_of: torch.Tensor | None = None
+) -> str | None:
+    """A sentence on the strongest correlation beyond chance, if any. Overwrites [k, rows].
+
+    With `group_of`, only columns of different groups count.
+    """
     k, worst, pair = len(ranks), STRONG_CORRELATION, None
     by_chance = -NormalDist().inv_cdf(FALSE_ALARMS / max(2, k * (k - 1)))
     # A column that nearly always has one value holds few rows of evidence.
@@ -76,6 +184,8 @@ def strong_correlation(ranks: torch.Tensor, names: Sequence[str]) -> str | None:
         some, others = slice(start, start + AT_ONCE), slice(start, start + AT_ONCE + NEIGHBOURS)
         correlation = (ranks[some] @ ranks[others].T).triu_(1)
         correlation *= correlation.abs() > torch.maximum(least[some, None], least[others])
+        if group_of is not None:
+            correlation *= group_of[some, None] != group_of[others]
         i, j = divmod(int(correlation.abs().argmax()), correlation.shape[1])
         if abs(correlation[i, j]) > abs(worst):
             worst, pair = float(correlation[i, j]), (names[start + i], names[start + j])

@@ -15,6 +15,8 @@ import numpy as np
 from torchsa._checks import MAX_FACTORS, listing, suggestion, whole_number
 from torchsa._inputs.base import Distribution, Marginal, as_float, naming
 from torchsa._inputs.columns import Columns
+from torchsa._inputs.copula import correlations_of
+from torchsa._inputs.dependence import Dependence, dependence_from_record
 from torchsa._inputs.discrete import held_at
 from torchsa._inputs.distributions import as_distribution
 from torchsa._inputs.field import Field, Patches, factor_from_record, factor_record
@@ -24,7 +26,8 @@ class Factors:
     """What a `Problem` holds: a name, a distribution and a group for each column.
 
     `declared` has the factors as they were given, each field as one. A field's columns share their
-    objects, and its names are made on demand. `notes` go with every result.
+    objects, and its names are made on demand. `notes` go with every result. `dependence` is None if
+    the columns are independent.
     """
 
     def __init__(
@@ -32,6 +35,7 @@ class Factors:
         factors: Mapping[str, Any] | Iterable[tuple[str, Any]],
         groups: Mapping[str, Iterable[str]] | None = None,
         notes: Sequence[str] = (),
+        dependence: Any = None,
     ) -> None:
         self.declared, self.notes = _converted(_named_pairs(factors)), tuple(notes)
         fields = {name: each for name, each in self.declared.items() if isinstance(each, Field)}
@@ -53,7 +57,10 @@ class Factors:
             if name not in self._owner and field.patch != field.shape
         }
         self.group_of, self.group_names = self._grouped()
-        self._fixes: tuple[dict[str, Any], ...] = ()
+        self.fixes: tuple[dict[str, Any], ...] = ()
+        if dependence is not None and not isinstance(dependence, Dependence):
+            dependence = correlations_of(dependence, self.layout)
+        self.dependence: Dependence | None = dependence and _among_varying(dependence, self)
 
     def _grouped(self) -> tuple[tuple[int, ...], tuple[str, ...]]:
         """Each column's group, and the groups' names in the order of their first columns."""
@@ -121,7 +128,14 @@ class Factors:
         fixed.distributions = tuple(distributions)
         fixed.group_of, fixed.group_names = self._with_own_group(fixed.is_constant)
         given = {key: v if isinstance(v, str) else as_float(v) for key, v in values.items()}
-        fixed._fixes = *self._fixes, given
+        fixed.fixes = *self.fixes, given
+        fixed.dependence = self.dependence and _among_varying(self.dependence, fixed)
+        for columns, _ in self.dependence.clusters if self.dependence else ():
+            if 0 < (is_held := fixed.is_constant[columns]).sum() < len(columns):
+                fixed.notes += (
+                    f"Fixing {listing(self.layout.names(columns[is_held]))} leaves the dependent "
+                    "factors as they were: they are not conditioned on the fixed values.",
+                )
         return fixed
 
     def _with_own_group(self, is_fixed: np.ndarray) -> tuple[tuple[int, ...], tuple[str, ...]]:
@@ -183,6 +197,11 @@ class Factors:
         return list(dict.fromkeys(columns))
 
     def record(self) -> dict[str, Any]:
+        """Only a dependent problem has the key "dependence", so that older digests still hold."""
+        joint = {"dependence": self.dependence.record()} if self.dependence else {}
+        return self._record_of_columns() | joint
+
+    def _record_of_columns(self) -> dict[str, Any]:
         if not self.layout.has_fields:
             return {
                 "names": list(self.names),
@@ -197,12 +216,17 @@ class Factors:
             "names": list(self.declared),
             "distributions": [factor_record(each) for each in self.declared.values()],
             "groups": groups,
-            "fixed": [[list(pair) for pair in values.items()] for values in self._fixes],
+            "fixed": [[list(pair) for pair in values.items()] for values in self.fixes],
         }
 
     @cached_property
     def digest(self) -> str:
-        return hashlib.sha256(json.dumps(self.record(), sort_keys=True).encode()).hexdigest()
+        text = json.dumps(self._record_of_columns(), sort_keys=True) + self._joint_digest
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    @property
+    def _joint_digest(self) -> str:
+        return self.dependence.digest if self.dependence else ""
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any], notes: Sequence[str] = ()) -> "Factors":
@@ -214,6 +238,9 @@ class Factors:
             built = cls(factors, record["groups"], notes)
             for values in record.get("fixed", ()):
                 built = built.fix(dict(values))
+            if "dependence" in record:
+                stored = dependence_from_record(record["dependence"], len(built))
+                built.dependence = _among_varying(stored, built)
             return built
         except (KeyError, TypeError) as error:
             raise ValueError(f"The stored problem is damaged: {error!r}.") from error
@@ -222,7 +249,7 @@ class Factors:
         return len(self.names)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Factors):
+        if not isinstance(other, Factors) or self._joint_digest != other._joint_digest:
             return False
         shapes = (list(each.layout.shapes.items()) for each in (self, other))
         if next(shapes) != next(shapes):
@@ -231,6 +258,11 @@ class Factors:
             return False
         pairs = zip(self.distributions, other.distributions, strict=True)
         return all(a == b for a, b in {(id(a), id(b)): (a, b) for a, b in pairs}.values())
+
+
+def _among_varying(dependence: Dependence, factors: Factors) -> Dependence | None:
+    remaining = dependence.without(factors.is_constant)
+    return remaining if remaining.clusters else None
 
 
 def _shared(numbers: list[int], places: np.ndarray) -> list[int]:

@@ -5,6 +5,7 @@ import tomllib
 from typing import Any
 
 from torchsa._checks import one_of, whole_number
+from torchsa._inputs.copula import GaussianCopula
 from torchsa._inputs.factors import Factors
 from torchsa._io.problem_fields import distribution_of, meanings_of
 from torchsa._io.problem_table import problem_from_sheet
@@ -12,7 +13,7 @@ from torchsa._io.rows import open_sheet
 from torchsa._io.sources import FilePath, located, require_size, text_lines
 
 MAX_PROBLEM_BYTES = 32 * 2**20
-TOML_VERSION = 1
+TOML_VERSION = 2
 
 
 def read_problem(
@@ -47,7 +48,7 @@ def _from_toml(document: dict[str, Any]) -> Factors:
             f"{TOML_VERSION}. Upgrade torchsa."
         )
     for key, section in document.items():
-        one_of("a top-level key", key, ("factors", "groups", "version"))
+        one_of("a top-level key", key, ("factors", "groups", "dependence", "version"))
         if key != "version" and not isinstance(section, dict):
             raise ValueError(f"write a [{key}] section, with one `name = ...` line for each.")
     factors = {}
@@ -62,4 +63,22 @@ def _from_toml(document: dict[str, Any]) -> Factors:
             factors[name] = distribution_of(
                 dict(zip(meanings_of(entry), entry.values(), strict=True))
             )
-    return Factors(factors, document.get("groups"))
+    with located("[dependence]"):
+        copula = _copula(document["dependence"]) if "dependence" in document else None
+    return Factors(factors, document.get("groups"), dependence=copula)
+
+
+def _copula(section: dict[str, Any]) -> GaussianCopula:
+    for key in section:
+        one_of("a key", key, ("correlation", "kind"))
+    rows: Any = section.get("correlation")
+    usage = 'write correlation = [["a", "b", 0.5], ...], or the rows of a matrix.'
+    if not isinstance(rows, list) or not all(isinstance(row, list) for row in rows):
+        raise ValueError(usage)
+    if any(isinstance(item, str) for row in rows for item in row):
+        if any(len(row) != 3 or {type(name) for name in row[:2]} != {str} for row in rows):
+            raise ValueError(usage)
+        if len(pairs := {(a, b): value for a, b, value in rows}) < len(rows):
+            raise ValueError("a pair is listed twice. List it once.")
+        rows = pairs
+    return GaussianCopula(rows, section.get("kind", "normal"))

@@ -13,7 +13,7 @@ from torchsa._io.sources import FilePath, require_size
 
 FILE = JsonFormat(
     kind="design",
-    version=1,
+    version=2,
     max_bytes=256 * 2**20,
     remedy="Restore it from a copy, or repeat the `torchsa sample` command, with the same seed.",
 )
@@ -37,7 +37,9 @@ def record_beside(samples: FilePath) -> Path:
 def record_text(design: Record) -> bytes:
     """The contents of the design's record."""
     problem = design.factors.record()
-    for i, distribution in enumerate(design.factors.distributions):
+    factors = design.factors
+    stored = factors.declared.values() if factors.layout.has_fields else factors.distributions
+    for i, distribution in enumerate(stored):
         if isinstance(distribution, Empirical):  # a long one would be only a checksum
             values = distribution.values.tolist()
             problem["distributions"][i] = {"family": "Empirical", "values": values}
@@ -48,7 +50,10 @@ def record_text(design: Record) -> bytes:
         "seed": str(design.seed),  # many JSON parsers round integers past 2^53
         "settings": design.settings,
         "problem": problem,
+        **({"notes": list(factors.notes)} if factors.notes else {}),
     }
+    if factors.dependence is None:  # only a dependence would be misread by older releases
+        record["version"] = 1
     text = json.dumps(record, indent=1, allow_nan=False).encode() + b"\n"
     require_size("The design's record", len(text), FILE.max_bytes)
     return text
@@ -61,6 +66,7 @@ def read_record(path: FilePath, build: Callable[[Record], T]) -> T:
 
 def _record(stored: dict[str, Any]) -> Record:
     method = field(stored, "method", str)
-    factors = Factors.from_record(field(stored, "problem", dict))
+    notes = field(stored, "notes", [str]) if "notes" in stored else ()
+    factors = Factors.from_record(field(stored, "problem", dict), notes)
     n, seed = field(stored, "n", int), int(field(stored, "seed", (str, int)))
     return Record(method, factors, n, seed, field(stored, "settings", dict))

@@ -77,7 +77,8 @@ def output_distribution(
         >>> round(result.mean.item(), 2), result.exceedance.numpy().round(2)
         (1.0, array([0.32]))
     """
-    plan = sample_plan(OUTPUT_DISTRIBUTION, factors_of(problem), n, options.get("seed"), replicates)
+    factors = factors_of(problem, "any")
+    plan = sample_plan(OUTPUT_DISTRIBUTION, factors, n, options.get("seed"), replicates)
     levels = [number_between("Each level", level, 0, 1) for level in _numbers("levels", levels)]
     thresholds = _numbers("thresholds", thresholds)
     note_balance(plan.n, replicates)

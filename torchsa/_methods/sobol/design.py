@@ -43,7 +43,8 @@ class SobolDesign(Design):
         self, problem: Problem, n: int = 4096, seed: int | None = None, **options: Any
     ) -> None:
         known_keywords(options, Settings.__dataclass_fields__, "design option")
-        self._rows = PickFreeze(factors_of(problem), n, resolve_seed(seed), Settings(**options))
+        factors = factors_of(problem, "in groups")
+        self._rows = PickFreeze(factors, n, resolve_seed(seed), Settings(**options))
         super().__init__(problem, self._rows.plan)
 
     @classmethod
@@ -59,7 +60,7 @@ class SobolDesign(Design):
             >>> sa.SobolDesign.from_samples(f.problem, x).analyze(f(x)).total_order.numpy().round(2)
             array([0.2, 0.8])
         """
-        settings, given = recover_layout(factors_of(problem), x)
+        settings, given = recover_layout(factors_of(problem, "in groups"), x)
         design = cls(problem, 2, seed=0, **settings.record())
         place = partial(_given_values, given)
         design._rows.plan = replace(design._plan, n=len(given), seed=None, place=place)

@@ -62,6 +62,11 @@ class PickFreeze:
         """With its own settings, or with others that need no other rows."""
         plan = self.plan if settings is None else replace(self.plan, settings=settings.record())
         settings = settings or self.settings
+        if FITTED in settings.estimator and plan.factors.dependence:
+            raise ValueError(
+                "The fitted estimator needs independent factors, also within a group, and these "
+                "are dependent. Use the default estimator."
+            )
         segments = settings.replicates or FEWEST_SEGMENTS
         bases = Bases(plan.factors, segments) if FITTED in settings.estimator else None
         return Analysis(

@@ -123,7 +123,7 @@ def sobol(
                 "estimator='fitted' chooses its fit from the runs, which has no gradient, so it "
                 "does not go with differentiable=True. Use the default estimator."
             )
-        return PickFreeze(factors_of(problem), n, seed, settings).analysis()
+        return PickFreeze(factors_of(problem, "in groups"), n, seed, settings).analysis()
 
     if transform != "rank":
         return study_result(model, analysis, whole, replicates, keeps_graph=differentiable)
