@@ -57,6 +57,7 @@ nav:
       - results.md
   - Methods:
       - indices.md
+      - dependence.md
       - estimators.md
       - fourier.md
       - screening.md

@@ -15,6 +15,7 @@ FIXTURES = ROOT / "tests" / "fixtures"
 # The methods that stand on the shared study, besides sobol, for a problem with a factor x1.
 STREAMING = {
     "morris": sa.morris,
+    "shapley": sa.shapley,
     "dgsm": sa.dgsm,
     "dgsm by differences": partial(sa.dgsm, mode="finite_differences"),
     "anova_components": partial(sa.anova_components, points=3, pairs=[("x1", "x2")]),

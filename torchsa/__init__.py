@@ -3,6 +3,7 @@
 from torchsa import functions
 from torchsa._api.problem import Problem
 from torchsa._api.result import Result
+from torchsa._inputs.copula import GaussianCopula
 from torchsa._inputs.distributions import (
     Beta,
     Categorical,
@@ -24,6 +25,7 @@ from torchsa._methods.components import anova_components
 from torchsa._methods.decisions.fixing_error import fixing_error
 from torchsa._methods.decisions.outcomes import FactorFixing, VarianceCutting
 from torchsa._methods.decisions.selection import factor_fixing, variance_cutting
+from torchsa._methods.dependent.shapley import ShapleyDesign, shapley
 from torchsa._methods.dgsm import dgsm
 from torchsa._methods.distribution import output_distribution
 from torchsa._methods.fourier.efast import EFASTDesign, efast
@@ -53,6 +55,7 @@ __all__ = [
     "FactorFixing",
     "Field",
     "Gamma",
+    "GaussianCopula",
     "Integer",
     "LogNormal",
     "LogUniform",
@@ -62,6 +65,7 @@ __all__ = [
     "RBDDesign",
     "Ranking",
     "Result",
+    "ShapleyDesign",
     "SobolDesign",
     "Triangular",
     "TruncatedNormal",
@@ -83,6 +87,7 @@ __all__ = [
     "numpy_model",
     "output_distribution",
     "rbd",
+    "shapley",
     "sobol",
     "variance_cutting",
 ]

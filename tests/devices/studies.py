@@ -131,6 +131,17 @@ def of_indices(problem=SINGLES, **options):
     return study
 
 
+def of_rows(device):
+    x = torch.rand(50, 4, generator=torch.Generator().manual_seed(0)).to(device)
+    problem = sa.Problem.from_data(x, groups={"g": ["x1", "x3"]}, dependence="rows")
+    return sa.sobol(model, problem, 64, seed=0, device=device)
+
+
+def correlated(*pairs, **options):
+    copula = sa.GaussianCopula({tuple(pair): 0.4 for pair in pairs})
+    return sa.Problem(FACTORS, dependence=copula, **options)
+
+
 def above_two(y):
     return y[:, 0] > 2
 
@@ -165,6 +176,13 @@ STUDIES = {
     "sobol_design_fitted": of_design(sa.SobolDesign, estimator="fitted"),
     "indices": of_indices(GROUPED),
     "indices_in_stages": of_indices(sa.Problem.uniform(70), rtol=0.9, max_evaluations=60_000),
+    "indices_dependent": of_indices(correlated("ab", "bc", "cd")),
+    "indices_dependent_groups": of_indices(correlated("ab", "bc", groups={"g": ["a", "b"]})),
+    "sobol_dependent_groups": sobol(problem=correlated("ab", groups={"g": ["a", "b"]})),
+    "sobol_dependent_rows": of_rows,
+    "shapley": of_network(sa.shapley, GROUPED),
+    "shapley_dependent": of_function(sa.shapley, problem=correlated("ab", "bc"), **DROP),
+    "shapley_design": of_design(sa.ShapleyDesign),
     "morris": of_function(sa.morris, problem=GROUPED),
     "morris_every_distribution": of_function(sa.morris, problem=EVERY_KIND),
     "morris_radial": of_function(sa.morris, scheme="radial", **DROP),

@@ -65,6 +65,7 @@ def blank_report(runs: Runs, n: int) -> Report:
         is_stacked=runs.outputs.has_members,
     )
     report = Report(findings, plan.factors.constant_groups)
+    report.remarks += plan.factors.notes
     if runs.noisy:
         report.remarks.append("The model is noisy, which inflates total indices.")
     return report

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsa._inputs.base import Kernel, Recipe, naming
 from torchsa._inputs.factors import Factors
 from torchsa._inputs.precision import PROBES, require_precision
-from torchsa._inputs.tables import stack
+from torchsa._inputs.tables import probabilities_of, stack
 
 _maps: dict[int, dict[tuple[torch.device, torch.dtype], "QuantileMap"]] = {}
 
@@ -58,6 +58,7 @@ class QuantileMap:
             )
 
         self._families = [family.to(device) for family in families]
+        self._are_normal = all(recipe.kernel is torch.special.ndtri for recipe in recipes)
         self._location, self._scale = _shared(location, scale, torch.float64, device)
         above = np.where(discrete, -math.inf, _just_above(np.array([low, -high]), dtype))
         self._low, self._high = _shared(above[0], -above[1], dtype, device)
@@ -66,7 +67,13 @@ class QuantileMap:
         """Map float64 `u` of shape [..., k], strictly inside (0, 1). It may be overwritten."""
         if u.ndim == 3 and u.stride(0) < u.stride(1):  # gathers are faster in memory order
             return self(u.transpose(0, 1)).transpose(0, 1)
-        x = _standard_values(u, self._families)
+        return self._placed(_standard_values(u, self._families))
+
+    def of_scores(self, z: Tensor) -> Tensor:
+        """Map float64 normal scores `[..., k]`, which may be overwritten."""
+        return self._placed(z) if self._are_normal else self(probabilities_of(z))
+
+    def _placed(self, x: Tensor) -> Tensor:
         if isinstance(self._scale, Tensor):
             torch.addcmul(self._location, x, self._scale, out=x)
         else:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+EDGE = 2.0**-31  # as near to 0 and 1 as the points go
 REACH = 22  # in log-odds of u; the points end at 2^-31, which is -21.5
 TOLERANCE = 1e-7  # in log-odds too, so that it means the same in the bulk and in the tails
 CROWD = 4096  # with more pieces than this to refine, the source itself is noisy
@@ -45,6 +46,11 @@ def read_cubics(u: Tensor, offset: Tensor, starts: Tensor, pieces: Tensor) -> Te
     c0, c1, c2, c3 = pieces[piece].unbind(-1)
     t.sub_(starts[piece])
     return torch.addcmul(c2, c3, t).mul_(t).add_(c1).mul_(t).add_(c0)
+
+
+def probabilities_of(scores: Tensor) -> Tensor:
+    """The standard normal's distribution function, in place, within the range of the points."""
+    return scores.mul_(0.5**0.5).erf_().mul_(0.5).add_(0.5).clamp_(EDGE, 1 - EDGE)
 
 
 def _piece(starts: Tensor, position: Tensor) -> Tensor:

@@ -111,6 +111,7 @@ def factor_mapping(
         report.add(name, *(part.movedim(0, -1) if is_per_region else part for part in parts))
     findings.coordinates["point"] = range(findings["grid"].value.shape[1])
     _check_sizes(report, counts[:, :, 0].sum(-1))
+    report.remarks += factors.notes
     report.remarks.append("p_value and the intervals are conservative with Sobol' points.")
     return result_of(report.finished())
 

@@ -9,6 +9,8 @@ from torchsa._io.result_file import read_result
 from torchsa._io.sources import FilePath
 from torchsa._methods.components import COMPONENTS, anova_components
 from torchsa._methods.decisions.fixing_error import FIXING_ERROR, fixing_error
+from torchsa._methods.dependent.indices import with_own_meanings
+from torchsa._methods.dependent.shapley import SHAPLEY, ShapleyDesign, shapley
 from torchsa._methods.dgsm import DGSM, dgsm
 from torchsa._methods.distribution import OUTPUT_DISTRIBUTION, output_distribution
 from torchsa._methods.fourier.efast import EFAST, EFASTDesign, efast
@@ -34,6 +36,7 @@ class Entry(NamedTuple):
 REGISTRY = [
     Entry(INDICES, indices),
     Entry(SOBOL, sobol, SobolDesign),
+    Entry(SHAPLEY, shapley, ShapleyDesign),
     Entry(RBD, rbd, RBDDesign),
     Entry(FAST, fast, FASTDesign),
     Entry(EFAST, efast, EFASTDesign),
@@ -75,7 +78,7 @@ def load(path: FilePath) -> Result:
         >>> sa.load("result.json").total_order.numpy().round(2)
         array([0.2, 0.8])
     """
-    return result_of(read_result(path, _measures_of))
+    return result_of(with_own_meanings(read_result(path, _measures_of)))
 
 
 def _measures_of(name: str) -> Mapping[str, Measure]:

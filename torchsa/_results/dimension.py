@@ -47,6 +47,11 @@ def effective_dimension(result: Findings, share: float, output: Output) -> Effec
             f"This {result.method} result has no first-order or total indices, which the "
             "effective dimension needs. Use sobol()."
         )
+    if "full_total_order" in result.quantities:
+        raise ValueError(
+            "The effective dimension needs independent factors, and these are dependent. For the "
+            "share of the variance that each accounts for, use shapley()."
+        )
     if output is not None or result.outputs == 1:  # these have no aggregates
         sizes |= {"mean_dimension": 1, "second_order": k * (k - 1) // 2}
     sizes = {name: size for name, size in sizes.items() if name in result.quantities}

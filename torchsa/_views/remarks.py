@@ -19,7 +19,7 @@ def remarks(result: Findings) -> list[str]:
 
 def _too_few_runs(result: Findings) -> list[str]:
     outputs = result.outputs
-    for name in ("first_order", "total_order"):
+    for name in ("first_order", "total_order", "shapley"):
         if name in result.quantities:
             value = result[name].value.detach()
             # An index outside [0, 1] is off by at least that much, whatever its interval says.

@@ -8,6 +8,7 @@ from torchsa._api.study import study_result
 from torchsa._checks import known_keywords, number_between, switch, whole_number
 from torchsa._engine.options import LongOptions
 from torchsa._engine.run_study import DEFAULT_BUDGET
+from torchsa._methods.dependent.indices import dependent_indices
 from torchsa._methods.indices.course import IndicesCourse
 from torchsa._methods.indices.schedule import Goal
 from torchsa._models.model import ModelFunction
@@ -32,7 +33,8 @@ def indices(
 
     Args:
         model: A callable from `[rows, k]` to `[rows, *output_shape]`.
-        problem: The factors, which are taken to be independent.
+        problem: The factors. If some are dependent, the result has full and independent indices,
+            which docs/dependence.md explains.
         tol: The 95% half-width that every index is to have at most.
         rtol: Or this share of the factor's total index, if that is larger. With `tol=None` it
             holds alone. With neither, the result is the best that `max_evaluations` buys.
@@ -61,6 +63,9 @@ def indices(
             f"{option('tol')} or {option('max_evaluations')}."
         )
     known_keywords(options, LongOptions.__annotations__)
+    if (joint := factors_of(problem, "any")).dependence:
+        goal = _goal(tol, rtol, max_evaluations)
+        return dependent_indices(model, joint, goal, options, unsupported={"gradients": gradients})
     factors, gradients = factors_of(problem), switch("gradients", gradients, may_be_none=True)
     course = IndicesCourse(factors, _goal(tol, rtol, max_evaluations), gradients)
     given: Any = options
