@@ -3,6 +3,7 @@
 from torchsa import functions
 from torchsa._api.problem import Problem
 from torchsa._api.result import Result
+from torchsa._inputs.copula import GaussianCopula
 from torchsa._inputs.distributions import (
     Beta,
     Categorical,
@@ -25,6 +26,7 @@ from torchsa._methods.components import anova_components
 from torchsa._methods.decisions.fixing_error import fixing_error
 from torchsa._methods.decisions.outcomes import FactorFixing, VarianceCutting
 from torchsa._methods.decisions.selection import factor_fixing, variance_cutting
+from torchsa._methods.dependent.shapley import ShapleyDesign, shapley
 from torchsa._methods.dgsm import dgsm
 from torchsa._methods.distribution import output_distribution
 from torchsa._methods.fourier.efast import EFASTDesign, efast
@@ -56,6 +58,7 @@ __all__ = [
     "FactorFixing",
     "Field",
     "Gamma",
+    "GaussianCopula",
     "Integer",
     "LogNormal",
     "LogUniform",
@@ -66,6 +69,7 @@ __all__ = [
     "Ranking",
     "Result",
     "Seed",
+    "ShapleyDesign",
     "SobolDesign",
     "Triangular",
     "TruncatedNormal",
@@ -91,6 +95,7 @@ __all__ = [
     "output_distribution",
     "rbd",
     "simulator",
+    "shapley",
     "sobol",
     "variance_cutting",
 ]

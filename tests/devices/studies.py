@@ -145,6 +145,17 @@ def of_indices(problem=SINGLES, **options):
     return study
 
 
+def of_rows(device):
+    x = torch.rand(50, 4, generator=torch.Generator().manual_seed(0)).to(device)
+    problem = sa.Problem.from_data(x, groups={"g": ["x1", "x3"]}, dependence="rows")
+    return sa.sobol(model, problem, 64, seed=0, device=device)
+
+
+def correlated(*pairs, **options):
+    copula = sa.GaussianCopula({tuple(pair): 0.4 for pair in pairs})
+    return sa.Problem(FACTORS, dependence=copula, **options)
+
+
 def above_two(y):
     return y[:, 0] > 2
 
@@ -184,6 +195,13 @@ STUDIES = {
     "indices_noisy": of_indices(sa.Problem(FACTORS | {"seed": sa.Seed()}), noisy=True),
     "sobol_ensemble": of_ensemble,
     "sobol_simulator": of_simulator,
+    "indices_dependent": of_indices(correlated("ab", "bc", "cd")),
+    "indices_dependent_groups": of_indices(correlated("ab", "bc", groups={"g": ["a", "b"]})),
+    "sobol_dependent_groups": sobol(problem=correlated("ab", groups={"g": ["a", "b"]})),
+    "sobol_dependent_rows": of_rows,
+    "shapley": of_network(sa.shapley, GROUPED),
+    "shapley_dependent": of_function(sa.shapley, problem=correlated("ab", "bc"), **DROP),
+    "shapley_design": of_design(sa.ShapleyDesign),
     "morris": of_function(sa.morris, problem=GROUPED),
     "morris_every_distribution": of_function(sa.morris, problem=EVERY_KIND),
     "morris_radial": of_function(sa.morris, scheme="radial", **DROP),

@@ -67,7 +67,7 @@ def blank_report(runs: Runs, n: int) -> Report:
         is_stacked=runs.outputs.has_members,
     )
     report = Report(findings, plan.factors.constant_groups)
-    report.remarks += runs.notes
+    report.remarks += [*runs.notes, *plan.factors.notes]
     if runs.noisy and not plan.settings.get("noisy"):
         report.remarks.append("The model is noisy, which inflates total indices.")
     return report
