@@ -1,0 +1,1 @@
+"""A sparse expansion in orthonormal polynomials, fitted to runs that exist."""
