@@ -53,4 +53,5 @@ def _grid(law: Law | None) -> np.ndarray:
         return np.empty(0)
     if law.is_category or len(law.values) <= POINTS:
         return law.values
-    return np.linspace(*law.quantile(np.array([0.5, POINTS - 0.5]) / POINTS), POINTS)
+    low, high = law.quantile(np.array([0.5, POINTS - 0.5]) / POINTS)
+    return np.linspace(low, high, POINTS)

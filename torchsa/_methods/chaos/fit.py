@@ -49,7 +49,8 @@ def searched(laws: Sequence[Law], x: Tensor, z: Tensor, order: int = MOST_ORDER)
 def _in_rounds(basis: Basis, x: Tensor, z: Tensor, order: int) -> Search:
     """Each fit tells which candidates the next should have."""
     count = CANDIDATES + CANDIDATES_PER_COLUMN * x.shape[1]
-    odds, found = first_odds(basis), []
+    odds = first_odds(basis)
+    found: list[Search] = []
     for _ in range(MOST_ROUNDS):
         candidates = likeliest(basis, odds, count, order)
         places, score = pursued(products(basis, candidates, x), z)

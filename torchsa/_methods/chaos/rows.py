@@ -26,7 +26,7 @@ def in_order_of(factors: Factors, x: Any) -> Any:
     if lacking := [name for name in factors.names if name not in labels]:
         if any(name in labels for name in factors.names):
             raise ValueError(f"x has no column for {listing(lacking)}. {MATCH}")
-        shape = getattr(x, "shape", ())
+        shape: Any = getattr(x, "shape", ())
         if len(shape) == 2 and shape[1] != len(factors):
             raise ValueError(f"x has {shape[1]:,} columns for {len(factors):,} factors. {MATCH}")
         return x

@@ -26,6 +26,7 @@ from torchsa._results.measures import (
     GRID,
     MAIN_EFFECT,
     TOTAL_ORDER,
+    Flag,
     Measure,
     Method,
     aggregate,
@@ -38,7 +39,11 @@ SHAPLEY = FIRST_ORDER._replace(
 SHARES = FIRST_ORDER, TOTAL_ORDER, SHAPLEY
 FIT_ERROR = Measure("fit_error", "the share of the variance that the fit misses on new rows", ())
 PAIRS = SOBOL.measure_of["second_order"]
-CHAOS = Method("chaos", (*SHARES, *map(aggregate, SHARES), PAIRS, FIT_ERROR, MAIN_EFFECT, GRID))
+CHAOS = Method(
+    "chaos",
+    (*SHARES, *map(aggregate, SHARES), PAIRS, FIT_ERROR, MAIN_EFFECT, GRID),
+    (Flag("max_order", "the most columns in one term of the expansion", commands="data"),),
+)
 
 
 def chaos(

@@ -15,6 +15,7 @@ from torchsa._results.quantity import Quantity
 from torchsa._results.report import Report
 
 COUNTS = "(1)"
+TAIL_BLOCKS = 4  # about so many blocks' share of a variance lies beyond a sample's largest rows
 LEAST_ERROR = 1e-7  # of an index: what float32 rows and an expansion's quadrature may differ by
 
 
@@ -45,7 +46,11 @@ class Comparison:
         unmet = _left_of(checks, self._slope) - left if checks else torch.zeros_like(left)
         if fit_error is not None:
             unmet = unmet.maximum(fit_error * own.mean(0) - left)
-        self._doubt = doubt_of(unmet.clamp_min(0)) + (LEAST_ERROR * own.mean(0)).square()
+        unmet = unmet.clamp_min(0)
+        self._doubt = doubt_of(unmet) + (LEAST_ERROR * own.mean(0)).square()
+        # In a tail the surrogate is large too, and a variance has twice the product of the two.
+        in_tail = unmet + own.mean(0) * TAIL_BLOCKS / sums[COUNTS].sum()
+        self._tail_doubt = doubt_of(2 * (unmet * in_tail).sqrt())
         self._whole = self._corrected(own, cheap, self._known["variance"], self._slope.square())
 
     def add_to(self, report: Report) -> None:
@@ -62,7 +67,7 @@ class Comparison:
         mean = mean._replace(doubt=mean.doubt + self._doubt / self._whole.value)
         report.add_estimate("mean", quantity_of(mean))
         report.findings["mean"].value += shift
-        variance = self._whole._replace(doubt=self._whole.doubt + self._doubt)
+        variance = self._whole._replace(doubt=self._whole.doubt + self._doubt + self._tail_doubt)
         report.add_estimate("variance", quantity_of(variance))
 
     def _effect(self, name: str) -> Estimate:
@@ -72,7 +77,11 @@ class Comparison:
         effect = self._corrected(own, cheap, known, weight)
         # An error in the surrogate's variance cancels from an index that the two models share.
         gap = effect.value / self._whole.value - self._known[name].value
-        return effect._replace(doubt=effect.doubt + self._doubt + gap**2 * self._whole.doubt)
+        # A tail moves an index only as far as both its own factor and the others act.
+        first, total = self._known["first_order"].value, self._known["total_order"].value
+        in_tail = (total * (1 - first)).clamp_min(0) * self._tail_doubt
+        doubt = effect.doubt + self._doubt + gap**2 * self._whole.doubt + in_tail
+        return effect._replace(doubt=doubt)
 
     def _sampled(self, name: str, y: str, b: str, d: str) -> Tensor:
         if name == "total_order":

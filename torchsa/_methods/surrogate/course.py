@@ -141,8 +141,8 @@ class SurrogateCourse:
     def _judged(self, record: Record, study: Study) -> tuple[Report, Verdict]:
         assert self._cheap is not None
         report, alone = _blank(record, study), _blank(record, study)
-        is_short = record.blocks < STUDY_BLOCKS  # longer ones meet rare events themselves
-        checks, fit_error = (record.checks, record.kept.get("misfit")) if is_short else ({}, None)
+        checks = record.checks if record.blocks < STUDY_BLOCKS else {}  # or they add nothing
+        fit_error = record.kept.get("misfit")
         comparison = Comparison(record.sums, checks, self._cheap.known, report.scale, fit_error)
         comparison.add_to(report)
         report.add("blocks", report.scale.new_full((self._groups,), record.blocks))

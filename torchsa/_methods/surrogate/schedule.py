@@ -82,7 +82,7 @@ class Verdict:
 
     @property
     def is_better_alone(self) -> bool:
-        """Whether a new study without the surrogate would take fewer runs than are still to come."""
+        """Whether a new study without the surrogate would take fewer runs than are to come."""
         if self._is_narrow or self._goal.budget - self._spent < 2 * self._spent:
             return False
         if self._goal.is_open:
@@ -116,6 +116,6 @@ def _within(stage: Stage, groups: int, budget: int) -> Stage:
 
 
 def _widths(findings: Findings) -> np.ndarray:
-    """The wider half-width of each group's two indices. A constant output's NaN asks for nothing."""
+    """The wider half-width of each group's two indices. A constant output asks for nothing."""
     first, total = (on_host(findings.margins(name)[1]) for name in ("first_order", "total_order"))
     return np.nan_to_num(np.maximum(first, total), nan=0, posinf=np.inf)

@@ -47,6 +47,7 @@ class Stage(NamedTuple):
         if self.kind != Kind.COMPARE:
             plan = replace(plan, layout=Layout([Part(0), Part(1)], plan.factors.group_of))
         if self.kind == Kind.FIT:
+            assert plan.replicates is not None
             return replace(first, plan=plan, reducer=partial(_kept_runs, self, plan.replicates))
         alone = FitTerms(bases, np.arange(plan.layout.groups))
         return replace(
