@@ -20,6 +20,7 @@ from torchsa._inputs.distributions import (
     Weibull,
 )
 from torchsa._inputs.field import Field
+from torchsa._methods.chaos.run import chaos
 from torchsa._methods.components import anova_components
 from torchsa._methods.decisions.fixing_error import fixing_error
 from torchsa._methods.decisions.outcomes import FactorFixing, VarianceCutting
@@ -69,6 +70,7 @@ __all__ = [
     "VarianceCutting",
     "Weibull",
     "anova_components",
+    "chaos",
     "dgsm",
     "efast",
     "factor_fixing",

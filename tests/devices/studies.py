@@ -101,6 +101,22 @@ def of_data(function=model, x_on_host=False, **options):
     return study
 
 
+def of_chaos(device):
+    x = torch.rand(64, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    x[:, 2] = (3 * x[:, 2]).floor()
+    y = torch.stack([x[:, 0] * x[:, 1] + x[:, 2] ** 2, x[:, 0] ** 3], 1)
+    return sa.chaos(x.float().to(device), y.float().to(device), categorical=[2], seed=0)
+
+
+def of_surrogate(surrogate):
+    def study(device):
+        options = {"tol": None, "max_evaluations": 600, "seed": 0, "device": device}
+        cheap = surrogate or (lambda x: model(x) + x[:, 3:] / 100)
+        return sa.indices(model, SINGLES, surrogate=cheap, **options)
+
+    return study
+
+
 def of_factors_from_the_device(device):
     x = torch.rand(50, 2, generator=torch.Generator().manual_seed(0)).to(device)
     given = sa.Problem.from_data(x).distributions
@@ -165,6 +181,8 @@ STUDIES = {
     "sobol_design_fitted": of_design(sa.SobolDesign, estimator="fitted"),
     "indices": of_indices(GROUPED),
     "indices_in_stages": of_indices(sa.Problem.uniform(70), rtol=0.9, max_evaluations=60_000),
+    "indices_surrogate": of_surrogate(None),
+    "indices_chaos": of_surrogate("chaos"),
     "morris": of_function(sa.morris, problem=GROUPED),
     "morris_every_distribution": of_function(sa.morris, problem=EVERY_KIND),
     "morris_radial": of_function(sa.morris, scheme="radial", **DROP),
@@ -183,6 +201,7 @@ STUDIES = {
     "from_data": of_data(categorical=[3]),
     "from_data_easi": of_data(method="easi", x_on_host=True),
     "from_data_ranks": of_data(method="ranks", **DROP),
+    "chaos": of_chaos,
     "factor_mapping": of_function(sa.factor_mapping, n=512, region=above_two),
     "fixing_error": of_function(sa.fixing_error, problem=GROUPED, values={"d": 0.25}),
     "factor_fixing": of_function(sa.factor_fixing, n=256, budget=0.1),

@@ -57,6 +57,9 @@ SCENARIOS = {
     "bad option": lambda: study(n=-rank or 1024),
     "resume": lambda: study(checkpoint=folder / "error"),
     "indices": lambda: in_stages(checkpoint=folder / "indices"),
+    "surrogate": lambda: sa.indices(
+        f, f.problem, surrogate="chaos", seed=0, process_group=distributed.group.WORLD
+    ),
     "other tol": lambda: in_stages(tol=0.02 + rank),
     "death": lambda: study(failing(lambda x: os._exit(0))),
 }

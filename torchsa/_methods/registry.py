@@ -7,6 +7,7 @@ from torchsa._api.design import Design
 from torchsa._api.result import Result, result_of
 from torchsa._io.result_file import read_result
 from torchsa._io.sources import FilePath
+from torchsa._methods.chaos.run import CHAOS, chaos
 from torchsa._methods.components import COMPONENTS, anova_components
 from torchsa._methods.decisions.fixing_error import FIXING_ERROR, fixing_error
 from torchsa._methods.dgsm import DGSM, dgsm
@@ -40,6 +41,7 @@ REGISTRY = [
     Entry(MORRIS, morris, MorrisDesign),
     Entry(DGSM, dgsm),
     Entry(FROM_DATA, from_data),
+    Entry(CHAOS, chaos),
     Entry(FACTOR_MAPPING, factor_mapping),
     Entry(FIXING_ERROR, fixing_error),
     Entry(COMPONENTS, anova_components),

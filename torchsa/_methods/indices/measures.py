@@ -29,6 +29,7 @@ INDICES = Method(
     (
         Flag("rtol", "or within this share of the factor's total index", commands="run"),
         Flag("gradients", "treat the model as a black box", False, "run"),
+        Flag("surrogate", "spare runs by fitting an expansion on the way", ("chaos",), "run"),
         *STUDY_FLAGS,
     ),
 )

@@ -10,6 +10,7 @@ from torchsa._engine.options import LongOptions
 from torchsa._engine.run_study import DEFAULT_BUDGET
 from torchsa._methods.indices.course import IndicesCourse
 from torchsa._methods.indices.schedule import Goal
+from torchsa._methods.surrogate.course import SurrogateCourse
 from torchsa._models.model import ModelFunction
 from torchsa._wording import either, option
 
@@ -22,6 +23,7 @@ def indices(
     rtol: float | None = None,
     max_evaluations: int | None = None,
     gradients: bool | None = None,
+    surrogate: ModelFunction | str | None = None,
     **options: Unpack[LongOptions],
 ) -> Result:
     """First-order and total Sobol' indices to a stated accuracy, from as few runs as it can.
@@ -40,6 +42,8 @@ def indices(
             million unless given. When it is spent, the result has `converged=False`.
         gradients: None takes them if the model has them and there are many more factors than
             outputs. True insists on them, and False forbids them.
+        surrogate: A cheap model that is close to this one, or "chaos" to fit one on the way. The
+            indices are still the model's own; see docs/costly-models.md.
         **options: `seed`, `device`, `dtype`, `batch_size`, `on_invalid`, `progress`, `shortcut`,
             `output_names`, `checkpoint`, `checkpoint_seconds`, `check_model`, `resume` and
             `process_group`, as for `sobol`.
@@ -64,6 +68,9 @@ def indices(
     factors, gradients = factors_of(problem), switch("gradients", gradients, may_be_none=True)
     course = IndicesCourse(factors, _goal(tol, rtol, max_evaluations), gradients)
     given: Any = options
+    if surrogate is not None:
+        helped = SurrogateCourse(factors, course, surrogate)
+        return study_result(model, helped.first_analysis, given, course=helped)
     return study_result(model, course.first_analysis, given, course=course)
 
 
