@@ -62,6 +62,7 @@ nav:
       - fourier.md
       - screening.md
       - given-data.md
+      - costly-models.md
       - decisions.md
   - In practice:
       - models.md

@@ -22,6 +22,7 @@ from torchsa._inputs.distributions import (
 )
 from torchsa._inputs.field import Field
 from torchsa._inputs.seed import Seed
+from torchsa._methods.chaos.run import chaos
 from torchsa._methods.components import anova_components
 from torchsa._methods.decisions.fixing_error import fixing_error
 from torchsa._methods.decisions.outcomes import FactorFixing, VarianceCutting
@@ -77,6 +78,7 @@ __all__ = [
     "VarianceCutting",
     "Weibull",
     "anova_components",
+    "chaos",
     "dgsm",
     "efast",
     "ensemble",

@@ -12,6 +12,7 @@ from torchsa._methods.dependent.indices import dependent_indices
 from torchsa._methods.indices.course import IndicesCourse
 from torchsa._methods.indices.noisy import noisy_indices
 from torchsa._methods.indices.schedule import Goal
+from torchsa._methods.surrogate.course import SurrogateCourse
 from torchsa._models.model import ModelFunction
 from torchsa._wording import either, option
 
@@ -25,6 +26,7 @@ def indices(
     max_evaluations: int | None = None,
     gradients: bool | None = None,
     noisy: bool = False,
+    surrogate: ModelFunction | str | None = None,
     **options: Unpack[LongOptions],
 ) -> Result:
     """First-order and total Sobol' indices to a stated accuracy, from as few runs as it can.
@@ -46,6 +48,8 @@ def indices(
             outputs. True insists on them, and False forbids them.
         noisy: True gives the indices of a stochastic model's mean output, and `noise_share`.
             It does not go with `rtol` or gradients; see docs/stochastic.md.
+        surrogate: A cheap model that is close to this one, or "chaos" to fit one on the way. The
+            indices are still the model's own; see docs/costly-models.md.
         **options: `seed`, `device`, `dtype`, `batch_size`, `on_invalid`, `progress`, `shortcut`,
             `output_names`, `checkpoint`, `checkpoint_seconds`, `check_model`, `resume` and
             `process_group`, as for `sobol`.
@@ -75,6 +79,9 @@ def indices(
         return noisy_indices(model, factors, _goal(tol, rtol, max_evaluations), gradients, options)
     course = IndicesCourse(factors, _goal(tol, rtol, max_evaluations), gradients)
     given: Any = options
+    if surrogate is not None:
+        helped = SurrogateCourse(factors, course, surrogate)
+        return study_result(model, helped.first_analysis, given, course=helped)
     return study_result(model, course.first_analysis, given, course=course)
 
 
