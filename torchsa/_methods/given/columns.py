@@ -51,7 +51,7 @@ def read_columns(
     """The columns of `x`, with notes on text that is read as numbers. Numbers are not copied."""
     if isinstance(names, Mapping | Problem):
         raise ValueError(
-            "names must be a list with one name for each column. from_data does not support "
+            "names must be a list with one name for each column. This analysis does not support "
             "groups: for their indices, fit a model to the data and pass it to sobol()."
         )
     table, names = named_table(x, names)
@@ -130,19 +130,34 @@ class Sorted(NamedTuple):
 
     @classmethod
     def of(cls, columns: Sequence[Column], rows: np.ndarray, device: torch.device) -> "Sorted":
-        x = torch.stack([column.take(rows, device) for column in columns])
+        return cls.of_values(torch.stack([column.take(rows, device) for column in columns]))
+
+    @classmethod
+    def of_values(cls, x: Tensor) -> "Sorted":
         keys = _integer_keys(x)
-        if x.is_cpu and len(rows) >= RADIX_SORT_ROWS:
+        if not x.is_cpu:
+            rising, order = keys.sort(stable=True)
+        elif x.shape[1] >= RADIX_SORT_ROWS:
             rising, order = map(
                 torch.stack, zip(*(key.sort(stable=True) for key in keys), strict=True)
             )
         else:
-            rising, order = keys.sort(stable=True)
+            rising, order = map(torch.from_numpy, _stably_sorted(keys.numpy()))
         is_new = torch.nn.functional.pad(rising[:, 1:] != rising[:, :-1], (1, 0))
         return cls(x, order, is_new.cumsum(1))
 
     def select(self, mask: Tensor) -> "Sorted":
         return self if mask.all() else Sorted(*(part[mask] for part in self))
+
+
+def _stably_sorted(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """NumPy's vectorised sort is several times faster than a stable one, so ties are mended."""
+    order, rows = keys.argsort(), keys.shape[1]
+    rising = np.take_along_axis(keys, order, 1)
+    if not (is_new := rising[:, 1:] != rising[:, :-1]).all():
+        level = np.pad(is_new, ((0, 0), (1, 0))).cumsum(1)
+        order = np.sort(level * rows + order) % rows
+    return rising, order
 
 
 def _integer_keys(x: Tensor) -> Tensor:

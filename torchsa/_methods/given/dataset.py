@@ -18,12 +18,15 @@ from torchsa._methods.sample import sample_sums
 from torchsa._models.arrays import stored_outputs
 from torchsa._models.outputs import Outputs
 from torchsa._results.findings import Findings
-from torchsa._results.measures import Method
+from torchsa._results.measures import Measure, Method
 from torchsa._results.report import Report
 from torchsa._sampling.seeds import bit_stream, resolve_seed
 from torchsa._wording import option
 
 FEWEST_ROWS = 32
+NOISE_FLOOR = Measure(
+    "noise_floor", "what a factor without any effect stays under 95% of the time", is_share=True
+)
 
 
 class DataSet:
@@ -56,7 +59,12 @@ class DataSet:
         require_fits("Keeping the outputs", 8 * given.numel(), "Pass fewer rows or outputs.")
         kept = given[torch.from_numpy(self.rows)].to(device)
         self.outputs = Outputs.of(kept, output_names)
-        self._y = self.outputs.flattened(kept)
+        self.y = self.outputs.flattened(kept)
+
+    @property
+    def categories(self) -> dict[str, list[Any]]:
+        """The labels of each column that has them."""
+        return {name: labels for name, _, labels in self.columns if labels is not None}
 
     def report(self, method: Method, settings: dict[str, Any]) -> Report:
         """A report with the mean and the variance."""
@@ -64,7 +72,7 @@ class DataSet:
         facts = self._names, outputs.shape, outputs.names, n, self._given, self._seed, settings
         findings = Findings(method.name, *facts, {}, method.measure_of, dropped=self._given - n)
         report = Report(findings)
-        batch = Batch(0, self._y[:, None])
+        batch = Batch(0, self.y[:, None])
         sums = Sums.of(batch, sample_sums, outputs.shift, min(n, MOST_SEGMENTS))
         segments, scale = sums.segments()
         report.add_moments(outputs, segments, outputs.shift, scale)
@@ -73,10 +81,16 @@ class DataSet:
 
     def standard_scores(self, report: Report) -> tuple[Tensor, Tensor]:
         """The outputs `[outputs, rows]` with mean 0 and variance 1, and their own deviations."""
-        z = (self._y / report.scale).sub_(self.outputs.shift / report.scale)
+        z = (self.y / report.scale).sub_(self.outputs.shift / report.scale)
         deviation = z.sub_(z.mean(0)).std(0)
         z.div_(deviation).masked_fill_(report.constant, 0)
         return z.T.contiguous(), (deviation * report.scale).masked_fill(report.constant, 0)
+
+
+def variance_shares(deviation: Tensor) -> Tensor:
+    """Each output's share of their summed variance."""
+    weights = (deviation / deviation.max()).square()
+    return weights / weights.sum()
 
 
 def _check_alignment(x: Any, y: Any) -> None:

@@ -11,22 +11,16 @@ from torchsa._api.result import Result, result_of
 from torchsa._checks import listing, one_of, whole_number
 from torchsa._engine.options import OnInvalid
 from torchsa._inputs.data import strong_correlation
-from torchsa._methods.given.dataset import DataSet
+from torchsa._methods.given.dataset import NOISE_FLOOR, DataSet, variance_shares
 from torchsa._methods.given.effects import Effects
-from torchsa._methods.given.structure import row_structure
-from torchsa._results.measures import FIRST_ORDER, GRID, MAIN_EFFECT, Measure, Method, aggregate
+from torchsa._methods.given.structure import REPEATED_ROWS, row_structure
+from torchsa._results.measures import FIRST_ORDER, GRID, MAIN_EFFECT, Method, aggregate
 from torchsa._wording import either, option
 
+ESTIMATORS = "slices", "easi", "ranks"
 USUAL_HARMONICS, MOST_HARMONICS = 256, 1024
 MUCH_MISSED, MANY_LONE_ROWS = 0.05, 0.05  # shares of the variance and of the rows
-REPEATED_ROWS = (
-    "Many rows repeat each other's values, so the indices are too high and their intervals too "
-    "narrow. Leave out duplicate rows; for a pick-freeze design, use SobolDesign.from_samples."
-)
 
-NOISE_FLOOR = Measure(
-    "noise_floor", "what a factor without any effect stays under 95% of the time", is_share=True
-)
 INDICES = FIRST_ORDER._replace(floor="noise_floor"), aggregate(FIRST_ORDER)
 FROM_DATA = Method("from_data", (*INDICES, NOISE_FLOOR, MAIN_EFFECT, GRID))
 
@@ -77,7 +71,7 @@ def from_data(
     References:
         Saltelli et al. (2008), Plischke (2010) and Gamboa et al. (2022); see docs/bibliography.md.
     """
-    one_of("method", method, ("slices", "easi", "ranks"))
+    one_of("method", method, ESTIMATORS)
     data = DataSet(x, y, names, categorical, seed, device, on_invalid, output_names)
     columns, rows = data.columns, data.rows
     size = _resolution(method, len(rows), slices, harmonics)
@@ -91,14 +85,13 @@ def from_data(
         "method": method,
         "slices": size if method == "slices" else None,
         "harmonics": size if method == "easi" else None,
-        "categories": {name: labels for name, _, labels in columns if labels is not None},
+        "categories": data.categories,
     }
     report = data.report(FROM_DATA, settings)
     if structure == "repeated":
         report.warnings.append(REPEATED_ROWS)
     z, deviation = data.standard_scores(report)
-    weights = (deviation / deviation.max()).square()
-    weights /= weights.sum()
+    weights = variance_shares(deviation)
     effects = Effects(z, weights, method, size, len(columns), is_random=not structure)
     effects.measure(columns, rows)
 

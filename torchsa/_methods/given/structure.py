@@ -16,6 +16,10 @@ MOST_SORTED, MOST_COMPARED, MOST_PAIRS = 4, 16, 4096
 MANY_REPEATS = 0.1  # the share of neighbours that tie in two columns, beyond chance
 UNRELATED_GAP = 0.5  # of 1 for independent columns, and 0 for one that follows the other
 EVEN_GAP, EVEN_NOISE = 0.05, 7  # how far near and far gaps may differ; the second over √pairs
+REPEATED_ROWS = (
+    "Many rows repeat each other's values, so the indices are too high and their intervals too "
+    "narrow. Leave out duplicate rows; for a pick-freeze design, use SobolDesign.from_samples."
+)
 
 
 def row_structure(
