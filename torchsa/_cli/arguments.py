@@ -1,12 +1,14 @@
 """The commands' arguments, and which methods each flag applies to."""
 
 import argparse
+import inspect
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from torchsa._cli.terminal import show
-from torchsa._methods.registry import designs, entries
+from torchsa._methods.given.from_data import ESTIMATORS, FROM_DATA
+from torchsa._methods.registry import Entry, designs, entries
 from torchsa._results.measures import Flag
 from torchsa._version import __version__
 
@@ -119,7 +121,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     run.add_argument("problem", help=_PROBLEM)
     run.add_argument("model", help="FILE.py:NAME or FILE.pt2, from [rows, factors] to [rows, ...]")
-    offered = [name for name, entry in entries().items() if entry.method.flags is not None]
+    offered = [name for name, entry in entries().items() if _runs_models(entry)]
     run.add_argument("--method", choices=offered, default="sobol", help="by default sobol")
     _add(run, f"{_RESULTS} --numpy --device --dtype --batch-size -n --seed {_READING}")
 
@@ -136,7 +138,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         metavar="COLUMN",
         help="an output; may be repeated",
     )
-    data.add_argument("--method", choices=("slices", "easi", "ranks"), help="by default slices")
+    data.add_argument(
+        "--method", choices=list(data_methods()), default="slices", help="by default slices"
+    )
     _add(data, f"--ignore {_RESULTS} --seed {_READING}")
 
     for flag, methods in _method_flags().items():
@@ -147,6 +151,21 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if unknown:
         commands.choices[args.command].error(f"unrecognized arguments: {' '.join(unknown)}")
     return args
+
+
+def data_methods() -> dict[str, tuple[str, dict[str, str]]]:
+    """Each choice of `data --method`, as a method of the registry and its keywords."""
+    estimators = {name: (FROM_DATA.name, {"method": name}) for name in ESTIMATORS}
+    others = (name for name, entry in entries().items() if _reads_runs(entry))
+    return estimators | {name: (name, {}) for name in others if name != FROM_DATA.name}
+
+
+def _reads_runs(entry: Entry) -> bool:
+    return list(inspect.signature(entry.function).parameters)[:2] == ["x", "y"]
+
+
+def _runs_models(entry: Entry) -> bool:
+    return entry.method.flags is not None and not _reads_runs(entry)
 
 
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from torchsa._api.design import Design, plan_of
 from torchsa._api.problem import Problem
 from torchsa._checks import listing
 from torchsa._cli import destinations, models, samples
-from torchsa._cli.arguments import given, method_options
+from torchsa._cli.arguments import data_methods, given, method_options
 from torchsa._cli.terminal import show
 from torchsa._io.existing_runs import read_runs
 from torchsa._io.output_files import Outputs, read_outputs
@@ -23,7 +23,6 @@ from torchsa._io.record import record_beside
 from torchsa._io.run_ids import run_id_name
 from torchsa._io.sources import located
 from torchsa._io.tables import Table, read_table
-from torchsa._methods.given.from_data import from_data
 from torchsa._methods.registry import designs, entries
 from torchsa._methods.sobol.design import SobolDesign
 from torchsa._methods.sobol.settings import PARTS
@@ -87,16 +86,18 @@ def run(args: Namespace) -> None:
 
 
 def data(args: Namespace) -> None:
+    method, keywords = data_methods()[args.method]
+    options = keywords | method_options(args, args.method) | given(args, "seed", "on_invalid")
     destinations.check_results(args, [args.runs])
     runs = read_runs(args.runs, args.output, ignore=args.ignore, **_format(args))
     with located(args.runs):
-        result = from_data(
+        result = entries()[method].function(
             runs.x,
             _squeezed(runs.y),
             names=runs.names,
             categorical=runs.categorical,
             output_names=runs.output_names,
-            **given(args, "method", "seed", "on_invalid"),
+            **options,
         )
     result.notes += tuple(runs.notes)
     destinations.deliver(result, args)
