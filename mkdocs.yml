@@ -61,6 +61,7 @@ nav:
       - fourier.md
       - screening.md
       - given-data.md
+      - measures.md
       - decisions.md
   - In practice:
       - networks.md

@@ -29,7 +29,11 @@ from torchsa._methods.distribution import output_distribution
 from torchsa._methods.fourier.efast import EFASTDesign, efast
 from torchsa._methods.fourier.fast import FASTDesign, fast
 from torchsa._methods.fourier.rbd import RBDDesign, rbd
+from torchsa._methods.given.delta import delta
 from torchsa._methods.given.from_data import from_data
+from torchsa._methods.given.hsic import hsic
+from torchsa._methods.given.pawn import pawn
+from torchsa._methods.given.transport import transport
 from torchsa._methods.indices.run import indices
 from torchsa._methods.mapping import factor_mapping
 from torchsa._methods.morris import MorrisDesign, morris
@@ -69,6 +73,7 @@ __all__ = [
     "VarianceCutting",
     "Weibull",
     "anova_components",
+    "delta",
     "dgsm",
     "efast",
     "factor_fixing",
@@ -77,12 +82,15 @@ __all__ = [
     "fixing_error",
     "from_data",
     "functions",
+    "hsic",
     "indices",
     "load",
     "morris",
     "numpy_model",
     "output_distribution",
+    "pawn",
     "rbd",
     "sobol",
+    "transport",
     "variance_cutting",
 ]

@@ -101,6 +101,16 @@ def of_data(function=model, x_on_host=False, **options):
     return study
 
 
+def of_measure(method):
+    def study(device):
+        x = torch.rand(100, 4, generator=torch.Generator().manual_seed(0))
+        x[:, 3] = (3 * x[:, 3]).floor()
+        y = failing(x).to(device)
+        return method(x.to(device), y, categorical=[3], seed=0, on_invalid="drop")
+
+    return study
+
+
 def of_factors_from_the_device(device):
     x = torch.rand(50, 2, generator=torch.Generator().manual_seed(0)).to(device)
     given = sa.Problem.from_data(x).distributions
@@ -183,6 +193,10 @@ STUDIES = {
     "from_data": of_data(categorical=[3]),
     "from_data_easi": of_data(method="easi", x_on_host=True),
     "from_data_ranks": of_data(method="ranks", **DROP),
+    "delta": of_measure(sa.delta),
+    "pawn": of_measure(sa.pawn),
+    "hsic": of_measure(sa.hsic),
+    "transport": of_measure(sa.transport),
     "factor_mapping": of_function(sa.factor_mapping, n=512, region=above_two),
     "fixing_error": of_function(sa.fixing_error, problem=GROUPED, values={"d": 0.25}),
     "factor_fixing": of_function(sa.factor_fixing, n=256, budget=0.1),

@@ -14,7 +14,11 @@ from torchsa._methods.distribution import OUTPUT_DISTRIBUTION, output_distributi
 from torchsa._methods.fourier.efast import EFAST, EFASTDesign, efast
 from torchsa._methods.fourier.fast import FAST, FASTDesign, fast
 from torchsa._methods.fourier.rbd import RBD, RBDDesign, rbd
+from torchsa._methods.given.delta import DELTA, delta
 from torchsa._methods.given.from_data import FROM_DATA, from_data
+from torchsa._methods.given.hsic import HSIC, hsic
+from torchsa._methods.given.pawn import PAWN, pawn
+from torchsa._methods.given.transport import TRANSPORT, transport
 from torchsa._methods.indices.measures import INDICES
 from torchsa._methods.indices.run import indices
 from torchsa._methods.mapping import FACTOR_MAPPING, factor_mapping
@@ -40,6 +44,10 @@ REGISTRY = [
     Entry(MORRIS, morris, MorrisDesign),
     Entry(DGSM, dgsm),
     Entry(FROM_DATA, from_data),
+    Entry(DELTA, delta),
+    Entry(PAWN, pawn),
+    Entry(HSIC, hsic),
+    Entry(TRANSPORT, transport),
     Entry(FACTOR_MAPPING, factor_mapping),
     Entry(FIXING_ERROR, fixing_error),
     Entry(COMPONENTS, anova_components),

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsa._checks import listing, require_fits
-from torchsa._devices import float64_device, resolve_device
+from torchsa._devices import HOST, float64_device, resolve_device
 from torchsa._engine.batch import Batch
 from torchsa._engine.screen import MOST_NAMED, drops_failures
 from torchsa._engine.sums import MOST_SEGMENTS, Sums
@@ -24,13 +24,18 @@ from torchsa._sampling.seeds import bit_stream, resolve_seed
 from torchsa._wording import option
 
 FEWEST_ROWS = 32
+# Without a key, the shuffle would sort the rows by a column drawn from NumPy with the same seed.
+SHUFFLE_KEY = 2**31 - 1
 NOISE_FLOOR = Measure(
     "noise_floor", "what a factor without any effect stays under 95% of the time", is_share=True
 )
 
 
 class DataSet:
-    """`rows` are the usable rows of the `columns`, shuffled so that ties fall at random."""
+    """`rows` are the usable rows of the `columns`, shuffled so that ties fall at random.
+
+    `as_released` keeps the shuffle without a key, and so a seed's numbers, where that is safe.
+    """
 
     def __init__(
         self,
@@ -42,6 +47,8 @@ class DataSet:
         device: torch.device | str | None,
         on_invalid: str,
         output_names: Sequence[str] | None,
+        *,
+        as_released: bool = False,
     ) -> None:
         drops, self._seed = drops_failures(on_invalid), resolve_seed(seed)
         self.columns, self._warnings = read_columns(x, names, categorical)
@@ -55,7 +62,9 @@ class DataSet:
         device = float64_device(resolve_device(device))
         rows, dropped = _usable_rows(self.columns, given, drops)
         self._warnings += dropped
-        self.rows = rows[bit_stream(self._seed).random_raw(len(rows)).argsort()]
+        self.rows = _shuffled(rows, self._seed, *([] if as_released else [SHUFFLE_KEY]))
+        if as_released and any(_is_sorted(column, self.rows) for column in self.columns):
+            self.rows = _shuffled(rows, self._seed, SHUFFLE_KEY)
         require_fits("Keeping the outputs", 8 * given.numel(), "Pass fewer rows or outputs.")
         kept = given[torch.from_numpy(self.rows)].to(device)
         self.outputs = Outputs.of(kept, output_names)
@@ -91,6 +100,19 @@ def variance_shares(deviation: Tensor) -> Tensor:
     """Each output's share of their summed variance."""
     weights = (deviation / deviation.max()).square()
     return weights / weights.sum()
+
+
+def _shuffled(rows: np.ndarray, seed: int, *key: int) -> np.ndarray:
+    return rows[bit_stream(seed, *key).random_raw(len(rows)).argsort()]
+
+
+def _is_sorted(column: Column, rows: np.ndarray) -> bool:
+    """Whether a column that varies only rises or only falls. A few rows mostly settle it."""
+    for some in rows[:: len(rows) // FEWEST_ROWS], rows:
+        steps = column.take(some, HOST).diff()
+        if steps.min() < 0 < steps.max():
+            return False
+    return bool(steps.any())
 
 
 def _check_alignment(x: Any, y: Any) -> None:

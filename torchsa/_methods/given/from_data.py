@@ -72,7 +72,9 @@ def from_data(
         Saltelli et al. (2008), Plischke (2010) and Gamboa et al. (2022); see docs/bibliography.md.
     """
     one_of("method", method, ESTIMATORS)
-    data = DataSet(x, y, names, categorical, seed, device, on_invalid, output_names)
+    data = DataSet(
+        x, y, names, categorical, seed, device, on_invalid, output_names, as_released=True
+    )
     columns, rows = data.columns, data.rows
     size = _resolution(method, len(rows), slices, harmonics)
     structure = row_structure(columns, rows)

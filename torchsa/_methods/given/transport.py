@@ -83,13 +83,14 @@ class _Quantiles:
         # Half of the rows double the bias, or less if the output has few values.
         gain = (usual / (in_halves - usual)).nan_to_num(1).clamp(1, MOST_GAIN)
         (value, detail), (idle, _) = self._corrected(found, gain), self._corrected(idle, gain)
+        error = error * (1 + gain * usual)  # the correction for noise stretches the index
         error = torch.hypot(error, (idle.square().mean() / 2).sqrt() * (1 - value))
         return [value, with_bias(error, DOUBT * detail.abs()), floor_of(idle)]
 
     def _corrected(self, statistics: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
         """The index without either bias, and how much of it the slices had missed."""
         index, in_halves, in_wide = statistics
-        rest = 1 - index + gain * (in_halves - index)
+        rest = (1 - index + gain * (in_halves - index)).clamp_min(0)
         if self._is_exact:
             return 1 - rest, torch.zeros_like(rest)
         # The rest is like a deviation, whose square grows with that of the slices' width.
