@@ -63,6 +63,7 @@ nav:
       - screening.md
       - given-data.md
       - costly-models.md
+      - measures.md
       - decisions.md
   - In practice:
       - models.md

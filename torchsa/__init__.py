@@ -33,7 +33,11 @@ from torchsa._methods.distribution import output_distribution
 from torchsa._methods.fourier.efast import EFASTDesign, efast
 from torchsa._methods.fourier.fast import FASTDesign, fast
 from torchsa._methods.fourier.rbd import RBDDesign, rbd
+from torchsa._methods.given.delta import delta
 from torchsa._methods.given.from_data import from_data
+from torchsa._methods.given.hsic import hsic
+from torchsa._methods.given.pawn import pawn
+from torchsa._methods.given.transport import transport
 from torchsa._methods.indices.run import indices
 from torchsa._methods.mapping import factor_mapping
 from torchsa._methods.morris import MorrisDesign, morris
@@ -79,6 +83,7 @@ __all__ = [
     "Weibull",
     "anova_components",
     "chaos",
+    "delta",
     "dgsm",
     "efast",
     "ensemble",
@@ -89,15 +94,18 @@ __all__ = [
     "frame_model",
     "from_data",
     "functions",
+    "hsic",
     "indices",
     "load",
     "morris",
     "named_model",
     "numpy_model",
     "output_distribution",
+    "pawn",
     "rbd",
     "simulator",
     "shapley",
     "sobol",
+    "transport",
     "variance_cutting",
 ]

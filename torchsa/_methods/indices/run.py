@@ -25,8 +25,8 @@ def indices(
     rtol: float | None = None,
     max_evaluations: int | None = None,
     gradients: bool | None = None,
-    noisy: bool = False,
     surrogate: ModelFunction | str | None = None,
+    noisy: bool = False,
     **options: Unpack[LongOptions],
 ) -> Result:
     """First-order and total Sobol' indices to a stated accuracy, from as few runs as it can.
@@ -71,13 +71,19 @@ def indices(
             f"{option('tol')} or {option('max_evaluations')}."
         )
     known_keywords(options, LongOptions.__annotations__)
-    if (joint := factors_of(problem, "any")).dependence:
-        goal = _goal(tol, rtol, max_evaluations)
-        return dependent_indices(model, joint, goal, options, unsupported={"gradients": gradients})
-    factors, gradients = factors_of(problem), switch("gradients", gradients, may_be_none=True)
-    if switch("noisy", noisy):
-        return noisy_indices(model, factors, _goal(tol, rtol, max_evaluations), gradients, options)
-    course = IndicesCourse(factors, _goal(tol, rtol, max_evaluations), gradients)
+    factors, goal = factors_of(problem, "any"), _goal(tol, rtol, max_evaluations)
+    gradients, noisy = switch("gradients", gradients, may_be_none=True), switch("noisy", noisy)
+    if factors.dependence:
+        unsupported = {"gradients": gradients, "noisy": noisy, "surrogate": surrogate}
+        return dependent_indices(model, factors, goal, options, unsupported)
+    if noisy and surrogate is not None:
+        raise ValueError(
+            f"{option('surrogate')} does not go with {option('noisy', True)}: no surrogate "
+            "predicts the noise, which is what costs the runs. Leave it out."
+        )
+    if noisy:
+        return noisy_indices(model, factors, goal, gradients, options)
+    course = IndicesCourse(factors, goal, gradients)
     given: Any = options
     if surrogate is not None:
         helped = SurrogateCourse(factors, course, surrogate)
