@@ -10,7 +10,6 @@ from torchsa._io.sources import FilePath
 from torchsa._methods.chaos.run import CHAOS, chaos
 from torchsa._methods.components import COMPONENTS, anova_components
 from torchsa._methods.decisions.fixing_error import FIXING_ERROR, fixing_error
-from torchsa._methods.dependent.indices import with_own_meanings
 from torchsa._methods.dependent.shapley import SHAPLEY, ShapleyDesign, shapley
 from torchsa._methods.dgsm import DGSM, dgsm
 from torchsa._methods.distribution import OUTPUT_DISTRIBUTION, output_distribution
@@ -22,6 +21,7 @@ from torchsa._methods.given.from_data import FROM_DATA, from_data
 from torchsa._methods.given.hsic import HSIC, hsic
 from torchsa._methods.given.pawn import PAWN, pawn
 from torchsa._methods.given.transport import TRANSPORT, transport
+from torchsa._methods.indices.dependent import with_own_meanings
 from torchsa._methods.indices.measures import INDICES
 from torchsa._methods.indices.run import indices
 from torchsa._methods.mapping import FACTOR_MAPPING, factor_mapping

@@ -31,6 +31,10 @@ class Queued:
     """
 
     shortcut = False
+    _span: tuple[int, int]
+    _pending: int
+    _handed_out: int
+    _missing: int
 
     def __init__(self, calls: Calls, simulation: Simulation) -> None:
         self._calls, self._simulation, self._block = calls, simulation, calls.plan.layout.rows

@@ -8,11 +8,11 @@ from torchsa._api.study import study_result
 from torchsa._checks import known_keywords, number_between, switch, whole_number
 from torchsa._engine.options import LongOptions
 from torchsa._engine.run_study import DEFAULT_BUDGET
-from torchsa._methods.dependent.indices import dependent_indices
 from torchsa._methods.indices.course import IndicesCourse
+from torchsa._methods.indices.dependent import dependent_indices
 from torchsa._methods.indices.noisy import noisy_indices
 from torchsa._methods.indices.schedule import Goal
-from torchsa._methods.surrogate.course import SurrogateCourse
+from torchsa._methods.indices.surrogate.course import SurrogateCourse
 from torchsa._models.model import ModelFunction
 from torchsa._wording import either, option
 

@@ -22,11 +22,11 @@ from torchsa._methods.fitted.terms import Bases
 from torchsa._methods.given.dataset import FEWEST_ROWS
 from torchsa._methods.indices.course import IndicesCourse
 from torchsa._methods.indices.schedule import STUDY_BLOCKS
-from torchsa._methods.surrogate.cheap import Cheap, Given, fit_to, of_expansion, other_seed
-from torchsa._methods.surrogate.comparison import COUNTS, Comparison
-from torchsa._methods.surrogate.record import PREFIX, Record
-from torchsa._methods.surrogate.schedule import FIT_START, Schedule, Verdict
-from torchsa._methods.surrogate.stages import Kind
+from torchsa._methods.indices.surrogate.cheap import Cheap, Given, fit_to, of_expansion, other_seed
+from torchsa._methods.indices.surrogate.comparison import COUNTS, Comparison
+from torchsa._methods.indices.surrogate.record import PREFIX, Record
+from torchsa._methods.indices.surrogate.schedule import FIT_START, Schedule, Verdict
+from torchsa._methods.indices.surrogate.stages import Kind
 from torchsa._models.model import ModelFunction
 from torchsa._results.intervals import Segments
 from torchsa._results.report import Report

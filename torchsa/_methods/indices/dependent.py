@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -21,6 +21,7 @@ from torchsa._engine.study import Study
 from torchsa._engine.sums import Sums
 from torchsa._inputs.factors import Factors
 from torchsa._methods.dependent.redraws import Redraws, remarks_on_scores
+from torchsa._methods.indices.schedule import Goal
 from torchsa._methods.sample import sample_plan
 from torchsa._models.model import ModelFunction
 from torchsa._results.findings import Findings
@@ -61,19 +62,6 @@ CAUTION = (
     "not make a factor harmless: the others may merely predict it well, and fixing it may still "
     "change the output."
 )
-
-
-class Goal(Protocol):
-    """What `indices` was asked for."""
-
-    @property
-    def tol(self) -> float | None: ...
-
-    @property
-    def rtol(self) -> float | None: ...
-
-    @property
-    def budget(self) -> int: ...
 
 
 def dependent_indices(

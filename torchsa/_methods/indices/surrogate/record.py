@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchsa._engine.study import Study
 from torchsa._engine.sums import rescaled
-from torchsa._methods.surrogate.comparison import COUNTS
-from torchsa._methods.surrogate.stages import RUNS, RUNS_KEPT, Kind, Stage
+from torchsa._methods.indices.surrogate.comparison import COUNTS
+from torchsa._methods.indices.surrogate.stages import RUNS, RUNS_KEPT, Kind, Stage
 
 PREFIX = "surrogate/"
 

@@ -12,8 +12,8 @@ from torchsa._methods.indices.schedule import (
     Goal,
     least_blocks,
 )
-from torchsa._methods.surrogate.record import Record
-from torchsa._methods.surrogate.stages import Kind, Stage
+from torchsa._methods.indices.surrogate.record import Record
+from torchsa._methods.indices.surrogate.stages import Kind, Stage
 from torchsa._results.findings import Findings
 from torchsa._wording import option
 
