@@ -256,6 +256,25 @@ def test_failed_runs_stop_the_study_or_are_dropped(network):
     assert_close(result.total_order, network.total_order, atol=0.03, rtol=0)
 
 
+@pytest.mark.parametrize(
+    "method", [indices, partial(sa.sobol, n=2048, replicates=8, estimator="fitted", seed=0)]
+)
+def test_no_effect_is_guessed_for_the_values_at_which_the_model_fails(method):
+    def model(x):
+        return (x[:, 0] - 0.02).log() + x[:, 1]
+
+    with pytest.warns(UserWarning, match="Dropped|do not follow"):
+        result = method(model, sa.Problem.uniform(2), on_invalid="drop")
+    # In the runs that work, the logarithm is that of a uniform number, and has the variance 1.
+    assert result.variance.item() == pytest.approx(13 / 12, rel=0.05)
+    assert_close(result.total_order, torch.tensor([12 / 13, 1 / 13]).double(), atol=0.02, rtol=0)
+
+
+def test_an_option_of_sobol_is_refused_with_the_remedy():
+    with pytest.raises(TypeError, match=r"no option 'second_order'.*sobol\(\) has"):
+        indices(sum, sa.Problem.uniform(2), second_order=True)
+
+
 def test_outputs_that_start_only_in_a_later_stage_keep_their_size():
     def model(x):
         return 1e100 * (x[:, 0] > 0.9995).double()

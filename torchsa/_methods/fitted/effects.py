@@ -23,6 +23,7 @@ MOST_PENALTY_GROWTH = 30
 MISSED_STEPS = 2  # how many large steps a sample that holds few of them may lack
 LEAST_ERROR = 1e-6  # of a total effect: the basis is orthonormal to about this
 STRAY_PER_FUNCTION, STRAY_ALLOWANCE = 4, 30  # of a chi-square statistic with mean 1 a function
+GAP_ERRORS = 3  # standard errors, beyond which dropped blocks have changed a fit's variance
 WORK_VALUES = 2**19
 
 
@@ -32,12 +33,14 @@ class Sample(NamedTuple):
     means: dict[str, Tensor]
     blocks: Tensor  # [groups, 1]
     kurtosis: Tensor  # [groups, outputs]
+    has_gaps: np.ndarray  # [groups]: whether failed blocks were dropped
 
     @classmethod
-    def of(cls, sums: Mapping[str, Tensor]) -> "Sample":
+    def of(cls, sums: Mapping[str, Tensor], has_gaps: bool) -> "Sample":
         counts = sums["(1)"][:, :, 0]
         means = {name: segment_values(term, counts) for name, term in sums.items()}
-        return cls(means, counts.sum(0)[:, None], kurtosis(means["d*d"], means["d*d*d*d"]))
+        tails = kurtosis(means["d*d"], means["d*d*d*d"])
+        return cls(means, counts.sum(0)[:, None], tails, np.full(len(tails), has_gaps))
 
 
 class Effects(NamedTuple):
@@ -82,8 +85,12 @@ def _effects(sample: Sample, basis: Basis, groups: np.ndarray) -> Effects:
     sides = blocks.new_tensor([-1, 1])[:, None, None]  # the step leaves A and reaches B
     gram, moments = mean["(f)*(df)"] * sides, mean["(f)*d"] * sides
     pooled = gram.sum(2).mean(0)
-    is_stray = _is_stray(mean["(f)*(1)"], pooled, blocks)
-    fit, is_used, misfit = _fit(pooled, moments.sum(2).mean(0), sample, is_stray)
+    is_unfit = is_stray = _is_stray(mean["(f)*(1)"], pooled, blocks)
+    fit, is_used, misfit = _fit(pooled, moments.sum(2).mean(0), sample, is_unfit)
+    if sample.has_gaps.any():
+        has_gaps = torch.from_numpy(sample.has_gaps[:, None]).to(fit.device)
+        is_unfit = is_stray | (has_gaps & _reaches_into_gap(fit, gram.sum(2)))
+        fit, is_used, misfit = _fit(pooled, moments.sum(2).mean(0), sample, is_unfit)
 
     # Each side alone estimates every coefficient. Their errors are all but independent, so their
     # product has none of a square's upward bias, with replicates or without.
@@ -101,7 +108,7 @@ def _effects(sample: Sample, basis: Basis, groups: np.ndarray) -> Effects:
     control = (_product(at_a_used, with_b[:, :, 1]) + _product(at_b * is_used, with_a)) / 2
     control -= _product(at_a_used, at_b)
 
-    outlook = _outlook(basis, groups, sample, is_stray)
+    outlook = _outlook(basis, groups, sample, is_unfit)
     first, unseen = main_effect(at_a, at_b, unbiased, total, outlook)
     # The scatter of a few large steps says little about their mean.
     missed = MISSED_STEPS * (sample.kurtosis - USUAL_KURTOSIS).clamp_min(0) / blocks
@@ -133,6 +140,15 @@ def _is_stray(functions: Tensor, gram: Tensor, blocks: Tensor) -> Tensor:
     spread = (gram.diagonal(0, 1, 2) / 2).clamp_min(1)  # so that one far value raises no alarm
     statistic = 2 * blocks * (functions.mean((0, 2)).square() / spread[:, :, None]).sum(1)
     return statistic > STRAY_PER_FUNCTION * functions.shape[3] + STRAY_ALLOWANCE
+
+
+def _reaches_into_gap(fit: Tensor, gram: Tensor) -> Tensor:
+    """Whether the fit has another variance over the factor's distribution than in the runs.
+
+    It then counts what it guesses for the values at which the model fails.
+    """
+    excess = Estimate.of(_dot(fit, fit) - _dot(fit, gram @ fit) / 2)
+    return excess.value.square() > GAP_ERRORS**2 * excess.squared_error
 
 
 def _fit(

@@ -37,15 +37,18 @@ class Shares:
         self.variance = fitted.where(fitted.mean(0) > 0, plain)
 
     @classmethod
-    def of(cls, bases: Bases, terms: Mapping[str, Tensor], counts: Tensor) -> "Shares":
-        """From a study in which every block moves every group."""
+    def of(
+        cls, bases: Bases, terms: Mapping[str, Tensor], counts: Tensor, dropped: int = 0
+    ) -> "Shares":
+        """From a study in which every block moves every group, and so many were `dropped`."""
         if not counts.is_meta and not counts.all():
             terms, counts = {n: t[counts > 0] for n, t in terms.items()}, counts[counts > 0]
         own = {n.removeprefix(PREFIX): term for n, term in terms.items() if n.startswith(PREFIX)}
         _, groups, outputs = own["d"].shape
 
         def sample(some: np.ndarray) -> Sample:
-            return Sample.of({name: term[:, some[0] : some[-1] + 1] for name, term in own.items()})
+            sums = {name: term[:, some[0] : some[-1] + 1] for name, term in own.items()}
+            return Sample.of(sums, dropped > 0)
 
         basis, values = bases.for_outputs(outputs), sum(term.numel() for term in own.values())
         return cls(effects_of(basis, np.arange(groups), sample, values // groups), terms, counts)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa._devices import on_host
 from torchsa._engine.sums import Sums, rescaled
 from torchsa._methods.fitted.effects import Sample, kurtosis
 from torchsa._methods.fitted.estimate import TINY, segment_values
@@ -124,7 +125,9 @@ class Ledger:
             more = kurtosis(predicted[PREFIX + "g*g"], predicted[PREFIX + "g*g*g*g"])
             tails = tails.maximum(more * ahead[:, None])
         blocks = self.terms[PAIRED + PREFIX + "(1)"].sum(0)[index]
-        return Sample({n.removeprefix(PREFIX): m for n, m in means.items()}, blocks, tails)
+        kept = self.stepped[groups] if blocks.is_meta else on_host(blocks[:, 0])
+        means = {name.removeprefix(PREFIX): value for name, value in means.items()}
+        return Sample(means, blocks, tails, kept < self.stepped[groups])
 
 
 def _has(name: str, step: str) -> bool:

@@ -29,10 +29,10 @@ INDICES = Method(
         ),
     ),
     (
-        Flag("rtol", "or within this share of the factor's total index", commands="run"),
+        *STUDY_FLAGS,
+        Flag("rtol", "or within this share of the factor's total index, if larger", commands="run"),
         Flag("gradients", "treat the model as a black box", False, "run"),
         Flag("noisy", "give the indices of a stochastic model's mean output", True, "run"),
         Flag("surrogate", "spare runs by fitting an expansion on the way", ("chaos",), "run"),
-        *STUDY_FLAGS,
     ),
 )

@@ -1,5 +1,6 @@
 """`indices`: from the accuracy that is asked for to a result."""
 
+import inspect
 from typing import Any, Unpack
 
 from torchsa._api.problem import Problem, factors_of
@@ -13,6 +14,7 @@ from torchsa._methods.indices.dependent import dependent_indices
 from torchsa._methods.indices.noisy import noisy_indices
 from torchsa._methods.indices.schedule import Goal
 from torchsa._methods.indices.surrogate.course import SurrogateCourse
+from torchsa._methods.sobol.run import sobol
 from torchsa._models.model import ModelFunction
 from torchsa._wording import either, option
 
@@ -65,12 +67,7 @@ def indices(
         >>> result.converged, [round(index, 2) for index in result.total_order.tolist()]
         (True, [0.56, 0.44, 0.24])
     """
-    if "n" in options:
-        raise ValueError(
-            f"indices chooses its own size. In place of {either('n', '-n')}, give "
-            f"{option('tol')} or {option('max_evaluations')}."
-        )
-    known_keywords(options, LongOptions.__annotations__)
+    _refuse_unknown(options)
     factors, goal = factors_of(problem, "any"), _goal(tol, rtol, max_evaluations)
     gradients, noisy = switch("gradients", gradients, may_be_none=True), switch("noisy", noisy)
     if factors.dependence:
@@ -89,6 +86,21 @@ def indices(
         helped = SurrogateCourse(factors, course, surrogate)
         return study_result(model, helped.first_analysis, given, course=helped)
     return study_result(model, course.first_analysis, given, course=course)
+
+
+def _refuse_unknown(options: LongOptions) -> None:
+    if "n" in options:
+        raise ValueError(
+            f"indices chooses its own size. In place of {either('n', '-n')}, give "
+            f"{option('tol')} or {option('max_evaluations')}."
+        )
+    known = LongOptions.__annotations__
+    for name in options:
+        if name not in known and name in inspect.signature(sobol).parameters:
+            raise TypeError(
+                f"indices has no option {name!r}, as it chooses its own design. sobol() has it."
+            )
+    known_keywords(options, known)
 
 
 def _goal(tol: float | None, rtol: float | None, max_evaluations: int | None) -> Goal:

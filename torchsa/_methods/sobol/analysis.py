@@ -28,7 +28,7 @@ def report_indices(
     report = report_of(runs, sums, *map(statistic, moments))
     constant_groups, fixed = runs.plan.factors.constant_groups, report.constant_groups()[:, None]
     known = None if runs.noisy else report.only_cause()
-    fitted = Shares.of(bases, sums.terms, sums.counts) if bases else None
+    fitted = Shares.of(bases, sums.terms, sums.counts, report.findings.dropped) if bases else None
 
     def of_groups(values: Tensor) -> Tensor:
         return values[:, :groups] if subsets else values
