@@ -24,11 +24,16 @@ for _ in range(400):
     (network(x) - y).square().mean().backward()
     optimizer.step()
 
-# Some blood measures are strongly correlated, and both analyses warn of it. The network's indices
-# describe it on independent inputs, and the data's indices overlap.
-with warnings.catch_warnings(action="always"):
-    problem = sa.Problem.from_data(x, names=data.feature_names)
+# Some blood measures are strongly correlated, so the network's inputs are drawn with a copula. In
+# both tables a first-order index then includes what a measure tells of the others.
+problem = sa.Problem.from_data(x, names=data.feature_names, dependence="copula")
+of_network = sa.indices(network, problem, tol=0.02, seed=0)
+with warnings.catch_warnings(action="ignore"):  # the one on correlation is also under the table
     of_data = sa.from_data(x, y, names=data.feature_names, seed=0)
-of_network = sa.sobol(network, problem, seed=0)
 
 print(f"THE NETWORK\n{of_network}\n\n{of_network.ranking()}\n\nTHE DATA\n{of_data}")
+
+# The network predicts only part of the data's variance, so its shares are of a smaller whole.
+rescaled = of_network.first_order * of_network.variance / of_data.variance
+gap = (rescaled - of_data.first_order).abs().max()
+print(f"\nAs shares of the data's variance, the two differ by at most {gap:.2f}.")

@@ -13,7 +13,7 @@ with torch.no_grad():
     network[0].weight *= 10 * spot.flatten() + 0.02
 
 problem = sa.Problem.uniform(32 * 32)
-result = sa.sobol(network, problem, n=512, seed=0)
+result = sa.indices(network, problem, tol=0.005, seed=0)
 print(result)
 
 fixing = sa.factor_fixing(network, problem, n=512, budget=0.02, seed=0)

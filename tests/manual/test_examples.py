@@ -38,6 +38,7 @@ def test_the_network_and_the_data_agree_on_the_main_factors():
     found = example("real_data")
     assert set(found["of_network"].ranking().names[:2]) == {"bmi", "s5"}
     assert set(found["of_data"].ranking().names[:2]) == {"bmi", "s5"}
+    assert found["gap"] < 0.05
 
 
 def test_a_penalty_makes_a_network_ignore_a_factor():
