@@ -201,3 +201,20 @@ def test_a_table_of_noisy_first_order_indices_names_the_remedy(ishigami):
         sa.sobol(network, network.problem, 256, seed=0, estimator="fitted")
     )
     assert "are noise" not in str(sa.sobol(ishigami, ishigami.problem, 256, seed=0))
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"subsets": [["x1", "x3"], ["x1", "x2", "x3"]]},
+        {"second_order": True, "pair_totals": True},
+        {"estimator": ["fitted", "azzini"]},
+    ],
+)
+def test_further_rows_leave_the_fit_alone_and_keep_their_own_formulas(more):
+    f = sa.functions.ishigami()
+    alone, result = fitted(f, f.problem, 256), fitted(f, f.problem, 256, **more)
+    usual = fitted(f, f.problem, 256, **more | {"estimator": "saltelli2010"})
+    for name in usual.quantities:
+        expected = alone if name in alone.quantities else usual
+        assert_close(getattr(result, name), getattr(expected, name))

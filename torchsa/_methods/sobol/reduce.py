@@ -50,7 +50,8 @@ class BlockReducer:
             letters["d"] = _typical_steps(parts, self.stairs)
         sums = {term: _sum_of(term, letters, self.groups, piece) for term in self.terms}
         if self.fit:
-            sums |= self.fit(piece, letters["a"], letters["b"], {"d": letters["d"]})
+            steps = letters["d"][:, :, : self.groups]  # those of subsets follow
+            sums |= self.fit(piece, letters["a"], letters["b"], {"d": steps})
         return sums
 
 
