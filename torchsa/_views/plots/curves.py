@@ -13,7 +13,10 @@ def convergence(
 ) -> None:
     steps, name = canvas.result.history, canvas.main_quantity(quantity)
     if not steps:
-        raise ValueError("This result has no history to plot. Pass tol= to the method.")
+        raise ValueError(
+            "This result has no history to plot. Pass tol= to a method that keeps one, "
+            "such as sobol()."
+        )
     band = np.stack([canvas.values(name, output, step) for step in steps], axis=-1)
     runs = np.array([step.evaluations for step in steps])
     entries = estimates(canvas, name, runs, band, band[0, ..., -1], factor, top)
