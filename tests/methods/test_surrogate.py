@@ -1,5 +1,6 @@
 """`indices` with a surrogate gives the model's own indices, whatever the surrogate is like."""
 
+import re
 import runpy
 
 import numpy as np
@@ -100,6 +101,46 @@ def test_groups_outputs_and_a_module_of_another_dtype():
     assert network.training
 
 
+BEAM = sa.Problem({"load": (0, 1), "kind": sa.Categorical(["soft", "hard"])})
+BEAM_TOTALS = [[1 / 4, 1], [3 / 4, 0]]  # of the outputs "bend" and "stress"
+
+
+def one_beam(load, kind):
+    return {"bend": load + (kind == "hard"), "stress": 2 * load}
+
+
+def beams(load, kind):
+    return {"stress": 2 * load, "bend": load + kind}
+
+
+def beam_rows(x):
+    return x @ torch.tensor([[1.0, 2], [1, 0]])  # which refuses a simulator's float64
+
+
+@pytest.mark.parametrize(
+    ("model", "surrogate"),
+    [
+        (sa.simulator(one_beam), "chaos"),
+        (sa.simulator(one_beam), beam_rows),
+        (sa.simulator(one_beam), sa.named_model(beams)),
+        (beam_rows, sa.simulator(one_beam)),
+        (beam_rows, sa.frame_model(lambda frame: one_beam(frame.load, frame.kind))),
+        (beam_rows, sa.ensemble([lambda x, w=w: beam_rows(x) + w * x for w in (-3, 3)])),
+        (sa.ensemble([beam_rows, lambda x: 2 * beam_rows(x)]), beam_rows),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Not converged")
+def test_either_model_may_be_an_adapter(model, surrogate):
+    result = sa.indices(model, BEAM, surrogate=surrogate, tol=0.02, max_evaluations=400, seed=0)
+    assert_allclose(result.total_order, BEAM_TOTALS, atol=0.01)
+    assert float(re.search(r"misses (\S+)", result.notes[-1])[1]) < 1e-9
+
+
+def test_a_surrogate_must_have_the_models_keys():
+    with pytest.raises(ValueError, match=r"surrogate .*'sag'.* costly model's .*'bend'"):
+        sa.indices(sa.simulator(one_beam), BEAM, surrogate=lambda x: {"sag": x[:, 0], "stress": x})
+
+
 @pytest.mark.parametrize(
     ("surrogate", "call"), [("chaos", 3), ("chaos", 9), (close, 5), (close, 30), (useless, 40)]
 )
@@ -147,6 +188,8 @@ def test_failed_runs_are_named_or_dropped():
         (lambda x: x[:, 0].log(), {}, "surrogate gave an output that is NaN"),
         (lambda x: f(x) / (x[:, 0] < 3.14), {}, "With the surrogate as the model"),
         (lambda x: torch.rand(len(x)), {}, "it is noisy"),
+        (lambda x: f(x - x.mean(0)), {}, "depends on the other rows"),
+        (lambda x1, x2, x3: x1, {}, "With the surrogate as the model: .* Pass torchsa.named_model"),
         ("chaos", {"max_evaluations": 200}, "takes 224 runs"),
     ],
 )

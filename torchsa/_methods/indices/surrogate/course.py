@@ -22,8 +22,9 @@ from torchsa._methods.fitted.terms import Bases
 from torchsa._methods.given.dataset import FEWEST_ROWS
 from torchsa._methods.indices.course import IndicesCourse
 from torchsa._methods.indices.schedule import STUDY_BLOCKS
-from torchsa._methods.indices.surrogate.cheap import Cheap, Given, fit_to, of_expansion, other_seed
+from torchsa._methods.indices.surrogate.cheap import Cheap, fit_to, of_expansion, other_seed
 from torchsa._methods.indices.surrogate.comparison import COUNTS, Comparison
+from torchsa._methods.indices.surrogate.given import Given
 from torchsa._methods.indices.surrogate.record import PREFIX, Record
 from torchsa._methods.indices.surrogate.schedule import FIT_START, Schedule, Verdict
 from torchsa._methods.indices.surrogate.stages import Kind
@@ -46,9 +47,10 @@ class SurrogateCourse:
         if isinstance(surrogate, str) and surrogate == CHAOS:
             require_few_columns(len(factors))
         elif not callable(surrogate):
+            given = surrogate if isinstance(surrogate, str) else type(surrogate).__name__
             raise ValueError(
-                f"surrogate must be a model or {CHAOS!r}, not {surrogate!r:.60}. Of a result of "
-                "chaos(), pass its .model."
+                f"surrogate must be a model or {CHAOS!r}, not {given!r}. Of a result of chaos(), "
+                "pass its .model, and of a regressor, numpy_model(regressor.predict)."
             )
         self.goal, self._alone, self._factors = alone.goal, alone, factors
         self._given = surrogate if callable(surrogate) else None
