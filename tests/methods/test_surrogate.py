@@ -23,7 +23,7 @@ def close(x):
 
 
 def useless(x):
-    return (9 * x[:, 2]).sin()
+    return x[:, 2]
 
 
 def study(surrogate, model=f, **options):
@@ -72,6 +72,15 @@ def test_a_useless_surrogate_is_set_aside(surrogate, counted):
     assert_same_intervals(result, alone, ["first_order", "total_order"])
     assert sum(model.calls) - TRIAL_ROWS <= result.evaluations < 1.5 * alone.evaluations
     assert "too poor to help" in result.notes[-1]
+
+
+def test_a_useless_surrogate_gets_one_comparison_however_loose_the_goal():
+    problem, weights = sa.Problem.uniform(200), torch.arange(1.0, 201) ** -2
+    result = sa.indices(
+        lambda x: x @ weights, problem, tol=0.2, surrogate=lambda x: x[:, -1], seed=0
+    )
+    assert f"too poor to help, which took {64 * 202:,} runs" in result.notes[-1]
+    assert result.evaluations < 1.5 * (result.evaluations - 64 * 202)
 
 
 def test_a_rare_event_that_the_surrogate_lacks_is_found():

@@ -148,11 +148,12 @@ class SurrogateCourse:
         comparison = Comparison(record.sums, checks, self._cheap.known, report.scale, fit_error)
         comparison.add_to(report)
         report.add("blocks", report.scale.new_full((self._groups,), record.blocks))
-        report.remarks.append(_account(record, comparison.misfit))
+        misfit = float(comparison.misfit.masked_fill(report.constant, 0).nan_to_num(0, 0).max())
+        report.remarks.append(_account(record, misfit))
         shares = Shares.of(self._bases, record.sums, record.sums[COUNTS])
         for name in "first_order", "total_order":
             shares.add_index(alone, name, None)
-        return report, Verdict(self.goal, report.findings, alone.findings, record)
+        return report, Verdict(self.goal, report.findings, alone.findings, record, misfit)
 
     def _concluded(self, report: Report, verdict: Verdict) -> Report:
         goal, findings = self.goal, report.findings
@@ -210,11 +211,11 @@ def _blank(record: Record, study: Study) -> Report:
     return report
 
 
-def _account(record: Record, misfit: Tensor) -> str:
+def _account(record: Record, misfit: float) -> str:
     """What the runs went on."""
     fitted = f", an expansion of {record.fitted:,} runs," if record.fitted else ""
     text = (
-        f"The surrogate{fitted} misses {float(misfit.nan_to_num(0, 0).max()):.1e} of the variance. "
+        f"The surrogate{fitted} misses {misfit:.1e} of the variance. "
         f"It was corrected by {record.blocks:,} blocks of the model's runs"
     )
     if record.checked > record.blocks:

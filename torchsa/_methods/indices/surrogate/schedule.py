@@ -25,12 +25,13 @@ FEWEST_TRIED, FEWEST_COMPARED = 64, 128  # blocks
 BLOCKS_PER_MISFIT = 10  # times the misfit over tol² is about how many must be compared
 # Blocks grow as this power of the accuracy. Fitted main effects gain with size, so theirs is lower.
 POWER, POWER_ALONE = 2, 1.5
+USELESS_MISFIT = 0.5
 
 
 class Schedule:
     def __init__(self, goal: Goal, groups: int) -> None:
         self._goal, self._groups, self._rows = goal, groups, groups + 2
-        self._tried = max(int(TRIAL_SHARE * least_blocks(groups)), FEWEST_TRIED)
+        self._tried = _tried(groups)
 
     def first(self, fits: bool) -> Stage:
         budget, least = self._goal.budget, FEWEST_BLOCKS * self._rows + FEWEST_FIT_RUNS * fits
@@ -65,7 +66,11 @@ class Schedule:
 class Verdict:
     """Where a study stands. `alone` has what its runs would give without the surrogate."""
 
-    def __init__(self, goal: Goal, findings: Findings, alone: Findings, record: Record) -> None:
+    def __init__(
+        self, goal: Goal, findings: Findings, alone: Findings, record: Record, misfit: float
+    ) -> None:
+        # Going on with such a one could lose several times the first comparison's runs.
+        self._is_useless = misfit > USELESS_MISFIT and record.blocks <= _tried(len(findings.names))
         self._goal, self._blocks, self._spent = goal, record.blocks, record.spent
         self._rows, self._checked = len(findings.names) + 2, max(record.checked, record.blocks)
         # As many independent runs as any study has, for a rare event to show in.
@@ -85,6 +90,8 @@ class Verdict:
         """Whether a new study without the surrogate would take fewer runs than are to come."""
         if self._is_narrow or self._goal.budget - self._spent < 2 * self._spent:
             return False
+        if self._is_useless:
+            return True
         if self._goal.is_open:
             return bool(self._excess.max() >= self._excess_alone.max())
         blocks = max(self._blocks * self._excess.max() ** POWER, 2 * self._blocks)
@@ -106,6 +113,11 @@ class Verdict:
         if (excess := self._excess.max()) <= 1:
             return "the intervals are narrow enough, but a rare event may not have shown yet"
         return f"the widest interval is {excess:.2g} times as wide as is allowed"
+
+
+def _tried(groups: int) -> int:
+    """The blocks of the first comparison."""
+    return max(int(TRIAL_SHARE * least_blocks(groups)), FEWEST_TRIED)
 
 
 def _within(stage: Stage, groups: int, budget: int) -> Stage:
