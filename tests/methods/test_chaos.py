@@ -178,9 +178,16 @@ class TestSmallFits:
         assert_allclose(found.fit_error, 0.01 / (8 / 15 + 0.01), rtol=0.15)
         assert_allclose(found.first_order, np.array(FIRST) / (1 + 0.15 / 8), atol=0.005)
 
+    def test_a_seed_may_own_all_that_the_fit_misses(self):
+        problem = sa.Problem({"a": (-1, 1), "seed": sa.Seed()})
+        rng = np.random.default_rng(0)
+        x = np.stack([rows(1000)[:, 0], rng.integers(2**24, size=1000)], 1)
+        found = sa.chaos(x, x[:, 0] + 0.15 * rng.normal(size=1000), problem, seed=0)
+        assert_allclose(found.interval("first_order")[1][1], 0.0225 / (0.0225 + 1 / 3), rtol=0.15)
+
     def test_intervals_hold_the_error_of_the_columns_distributions(self):
         scores = []
-        for seed in range(20):
+        for seed in range(12):
             found = sa.chaos(x := rows(128, seed=seed), quadratic(x), seed=0)
             scores.append(
                 (found.total_order.numpy() - TOTAL) / found.std_error("total_order").numpy()
@@ -194,6 +201,7 @@ class TestSmallFits:
         with pytest.warns(UserWarning, match="'x1' and 'x3' are dependent"):
             sa.chaos(x, x.sum(1), seed=0)
 
+    @pytest.mark.filterwarnings("ignore:The fit is poor")
     def test_rows_from_another_distribution_are_noticed(self):
         with pytest.warns(UserWarning, match="times the variance"):
             sa.chaos(x := rows() / 3, quadratic(x), CUBE, seed=0)

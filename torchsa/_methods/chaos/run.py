@@ -11,6 +11,7 @@ from torchsa._api.result import Result, result_of
 from torchsa._checks import whole_number
 from torchsa._engine.options import OnInvalid
 from torchsa._inputs.factors import Factors
+from torchsa._inputs.seed import are_seeds
 from torchsa._methods.chaos import doubts
 from torchsa._methods.chaos.curves import add_curves
 from torchsa._methods.chaos.errors import add_share
@@ -18,7 +19,7 @@ from torchsa._methods.chaos.expansion import Expansion
 from torchsa._methods.chaos.fit import MOST_ORDER, fitted, require_few_columns
 from torchsa._methods.chaos.rows import in_order_of, rows_and_laws
 from torchsa._methods.chaos.shares import TermShares, credits, missed_alone
-from torchsa._methods.given.dataset import DataSet
+from torchsa._methods.given.dataset import DataSet, variance_shares
 from torchsa._methods.given.structure import row_structure
 from torchsa._methods.sobol.measures import SOBOL
 from torchsa._results.measures import (
@@ -107,7 +108,8 @@ def chaos(
     fit = fitted(laws, rows, scores.T, order)
 
     shares, credit = TermShares(fit, rows, factors is None), credits(fit.basis, fit.terms, group_of)
-    missed, weights = missed_alone(fit, rows, group_of), (deviation / deviation.max()).square()
+    seeds = () if factors is None else np.flatnonzero(are_seeds(factors.distributions))
+    missed, weights = missed_alone(fit, rows, group_of, seeds), variance_shares(deviation)
     for name in credit:
         lacking = missed if name == "first_order" else fit.misfit
         add_share(report, name, shares.effect(credit[name], lacking), shares.whole, weights)
@@ -132,9 +134,7 @@ def chaos(
 
 
 def _blank_report(data: DataSet, factors: Factors | None, max_order: int | None) -> Report:
-    categories = {name: labels for name, _, labels in data.columns if labels is not None}
-    if factors is not None:
-        categories = dict(factors.categories)
+    categories = data.categories if factors is None else dict(factors.categories)
     report = data.report(CHAOS, {"max_order": max_order, "categories": categories})
     if factors is not None:
         report.findings.names = factors.group_names

@@ -6,7 +6,7 @@ come from the rows, and the variance that the fit misses, which may be any facto
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import torch
@@ -87,15 +87,16 @@ class TermShares:
         report.findings.degrees_of_freedom = SEGMENTS - 1
 
 
-def missed_alone(fit: Fit, x: Tensor, group_of: Sequence[int]) -> Tensor:
+def missed_alone(fit: Fit, x: Tensor, group_of: Sequence[int], seeds: Collection[int]) -> Tensor:
     """A bound on what the fit lacks of each group's main effect, `[groups, outputs]`.
 
-    Rows that are neighbours in a column share that part of their errors, and nothing else.
+    Rows that are neighbours in a column share that part of their errors, and nothing else. That
+    does not hold in the columns of `seeds`, whose neighbouring values have nothing in common.
     """
     sizes, chance = np.bincount(group_of), HIDDEN * fit.misfit / math.sqrt(len(x))
     bounds = [fit.misfit] * len(sizes)
     for column, group in enumerate(group_of):
-        if sizes[group] == 1:
+        if sizes[group] == 1 and column not in seeds:
             errors = fit.errors[x[:, column].argsort(stable=True)]
             bounds[group] = fit.misfit.minimum((errors[1:] * errors[:-1]).mean(0).abs() + chance)
     return torch.stack(bounds)
