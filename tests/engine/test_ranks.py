@@ -46,9 +46,8 @@ def outcomes(folder, scenario):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    launch(
-        2, folder, "plain", "unseeded", "tol", "dropping", "indices", *STREAMING, *FAILURES, "death"
-    )
+    studies = "plain", "unseeded", "tol", "dropping", "indices", "surrogate"
+    launch(2, folder, *studies, *STREAMING, *FAILURES, "death")
     launch(3, folder, "tiny", "resume")
     return folder
 
@@ -80,6 +79,14 @@ def test_other_methods_share_a_study_too(folder, ishigami, name):
     expected = STREAMING[name](ishigami, ishigami.problem, n=1024, seed=0, dtype=torch.float64)
     assert rows == (expected.evaluations // 2,) * 2
     assert [str(result) for result in results] == [str(expected)] * 2
+
+
+def test_ranks_share_a_study_with_a_surrogate(folder):
+    f = sa.functions.ishigami()
+    (first, _), (second, _) = outcomes(folder, "surrogate")
+    assert str(first) == str(second)
+    assert "It was corrected" in first.notes[-1]
+    assert (first.total_order - f.total_order).abs().max() < 0.001
 
 
 def test_ranks_go_through_the_stages_of_indices_together(folder):
