@@ -22,8 +22,9 @@ from torchsa._methods.fitted.terms import Bases
 from torchsa._methods.given.dataset import FEWEST_ROWS
 from torchsa._methods.indices.course import IndicesCourse
 from torchsa._methods.indices.schedule import STUDY_BLOCKS
-from torchsa._methods.indices.surrogate.cheap import Cheap, Given, fit_to, of_expansion, other_seed
+from torchsa._methods.indices.surrogate.cheap import Cheap, fit_to, of_expansion, other_seed
 from torchsa._methods.indices.surrogate.comparison import COUNTS, Comparison
+from torchsa._methods.indices.surrogate.given import Given
 from torchsa._methods.indices.surrogate.record import PREFIX, Record
 from torchsa._methods.indices.surrogate.schedule import FIT_START, Schedule, Verdict
 from torchsa._methods.indices.surrogate.stages import Kind
@@ -46,9 +47,10 @@ class SurrogateCourse:
         if isinstance(surrogate, str) and surrogate == CHAOS:
             require_few_columns(len(factors))
         elif not callable(surrogate):
+            given = surrogate if isinstance(surrogate, str) else type(surrogate).__name__
             raise ValueError(
-                f"surrogate must be a model or {CHAOS!r}, not {surrogate!r:.60}. Of a result of "
-                "chaos(), pass its .model."
+                f"surrogate must be a model or {CHAOS!r}, not {given!r}. Of a result of chaos(), "
+                "pass its .model, and of a regressor, numpy_model(regressor.predict)."
             )
         self.goal, self._alone, self._factors = alone.goal, alone, factors
         self._given = surrogate if callable(surrogate) else None
@@ -146,11 +148,12 @@ class SurrogateCourse:
         comparison = Comparison(record.sums, checks, self._cheap.known, report.scale, fit_error)
         comparison.add_to(report)
         report.add("blocks", report.scale.new_full((self._groups,), record.blocks))
-        report.remarks.append(_account(record, comparison.misfit))
+        misfit = float(comparison.misfit.masked_fill(report.constant, 0).nan_to_num(0, 0).max())
+        report.remarks.append(_account(record, misfit))
         shares = Shares.of(self._bases, record.sums, record.sums[COUNTS])
         for name in "first_order", "total_order":
             shares.add_index(alone, name, None)
-        return report, Verdict(self.goal, report.findings, alone.findings, record)
+        return report, Verdict(self.goal, report.findings, alone.findings, record, misfit)
 
     def _concluded(self, report: Report, verdict: Verdict) -> Report:
         goal, findings = self.goal, report.findings
@@ -208,11 +211,11 @@ def _blank(record: Record, study: Study) -> Report:
     return report
 
 
-def _account(record: Record, misfit: Tensor) -> str:
+def _account(record: Record, misfit: float) -> str:
     """What the runs went on."""
     fitted = f", an expansion of {record.fitted:,} runs," if record.fitted else ""
     text = (
-        f"The surrogate{fitted} misses {float(misfit.nan_to_num(0, 0).max()):.1e} of the variance. "
+        f"The surrogate{fitted} misses {misfit:.1e} of the variance. "
         f"It was corrected by {record.blocks:,} blocks of the model's runs"
     )
     if record.checked > record.blocks:
