@@ -46,10 +46,11 @@ class Outputs:
         transform: Transform = AS_THEY_ARE,
         may_fail: bool = False,
         model: Model | None = None,
+        has_members: bool = False,
     ) -> None:
         raw = first_rows(min(FIRST_ROWS, available)).detach()
         self.shape, self.count = tuple(raw.shape[1:]), math.prod(raw.shape[1:])
-        self.has_members = model is not None and model.has_members  # along the first axis
+        self.has_members = model.has_members if model else has_members  # along the first axis
         own_shape = self.shape[1:] if self.has_members else self.shape
         self._parts = model.parts if model else {}
         self.names = checked_names(names, own_shape, self._parts)
@@ -72,9 +73,17 @@ class Outputs:
             self.dtype = torch.float32
 
     @classmethod
-    def of(cls, y: Tensor, *options: Any) -> "Outputs":
-        """Those of independent rows that exist already. The options follow `input_dtype`."""
-        return cls(lambda count: y[:count], len(y), y.device, torch.float32, *options)
+    def of(
+        cls,
+        y: Tensor,
+        names: GivenNames = None,
+        transform: Transform = AS_THEY_ARE,
+        may_fail: bool = False,
+        has_members: bool = False,
+    ) -> "Outputs":
+        """Those of independent rows that exist already."""
+        rows = lambda count: y[:count], len(y)
+        return cls(*rows, y.device, torch.float32, names, transform, may_fail, None, has_members)
 
     def round_off(self, size: Tensor) -> Tensor:
         """The standard deviation that round-off alone may give outputs of this size."""
