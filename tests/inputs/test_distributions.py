@@ -328,7 +328,7 @@ def test_unusable_factors_are_named(given, message):
         (Triangular, (2, 0.5, 4), "not a fraction"),
         (Beta, (1, -1), "beta must be above 0"),
         (Integer, (0, 2.5), "whole"),
-        (Categorical, (["a", "b"],), "codes"),
+        (Categorical, (["a", "a"],), "distinct"),
         (Categorical, ([1, 1],), "distinct"),
         (Categorical, ([1, 2], [0.5, 0.6]), "sum to 1"),
         (Categorical, ([1, 2], [1]), "needs 2"),
@@ -426,7 +426,8 @@ def test_values_stay_strictly_inside_the_support(dtype):
 )
 def test_a_dtype_that_cannot_hold_a_factor_is_refused(factor, dtype, fault):
     problem = Problem({"fine": (0, 1), "load": factor})
-    with pytest.raises(ValueError, match=f"'load'.*{fault}.*dtype=torch.float64"):
+    remedy = "dtype=torch.float64" if dtype == torch.float32 else "in float32"
+    with pytest.raises(ValueError, match=f"'load'.*{fault}.*{remedy}"):
         QuantileMap(factors_of(problem), CPU, dtype)
     assert mapped(factor).isfinite().all()
 

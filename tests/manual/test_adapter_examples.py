@@ -18,6 +18,7 @@ def test_the_pipeline_has_the_indices_of_the_formula_that_it_learnt():
 
 
 def test_prey_first_follow_their_own_rates():
+    pytest.importorskip("torchdiffeq")
     result = example("predators_and_prey")["result"]
     # At the start, log prey moves by (growth − 5 predation) t, with ranges 0.2 and 0.1.
     early = result.select({"time": 0.1, "state": "prey"}).total_order
@@ -27,6 +28,8 @@ def test_prey_first_follow_their_own_rates():
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_both_onnx_sessions_have_the_networks_indices():
+    for package in "onnx", "onnxruntime", "onnxscript":
+        pytest.importorskip(package)
     found = example("onnx_session")
     expected = sa.sobol(found["network"], found["problem"], n=1024, seed=0).total_order
     for name in "of_any", "of_fixed":

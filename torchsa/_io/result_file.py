@@ -136,7 +136,7 @@ def _result(record: dict[str, Any], measures_of: MeasuresOf, version: int) -> Fi
         degrees_of_freedom=float(freedom),
         seed=seed and int(seed),
         history=history,
-        members=members,
+        members=members or (),
     )
 
 
