@@ -1,11 +1,12 @@
 """Functions of named factors and of frames, and models that are called in the wrong way."""
 
 import pickle
+import types
 
 import numpy as np
 import pytest
 import torch
-from torch import nn
+from torch import float64, nn
 from torch.testing import assert_close
 
 import torchsa as sa
@@ -24,7 +25,7 @@ MIXED = sa.Problem(
 METHODS = {
     name: getattr(sa, name)
     for name in "sobol morris dgsm rbd fast efast anova_components output_distribution".split()
-}
+} | {"shapley": sa.shapley}
 
 
 def by_name(c, b, a):
@@ -142,6 +143,33 @@ def test_a_module_left_in_training_mode_is_named():
     plain = network(3)
     assert sa.sobol(lambda x: plain(x), ABC, 64, seed=0).notes == ()
     assert sa.sobol(lambda x: surrogate.eval()(x), ABC, 64, seed=0).notes == ()
+
+
+@pytest.mark.parametrize(
+    ("code", "name"),
+    [
+        ("lambda x: sum(each(x) for each in nets)", "nets[0]"),
+        ("lambda x: heads['price'](x)", "heads[price]"),
+        ("lambda x: sum(net(x * scale) for scale in (1, 2))", "net"),
+        ("lambda x: imported.trained(x)", "trained"),
+        ("sa.ensemble([lambda x: net(x), lambda x: net(x) + x[:, :1]])", "net"),
+    ],
+)
+def test_a_module_is_found_wherever_the_function_keeps_it(code, name):
+    net, imported = network(3, nn.Dropout(0)), types.ModuleType("imported")
+    imported.trained = net
+    scope = {"sa": sa, "net": net, "nets": [net], "heads": {"price": net}, "imported": imported}
+    result = sa.sobol(eval(code, scope), ABC, 64, seed=0)
+    (note,) = result.notes
+    assert note.startswith(f"The module {name!r} is in training mode")
+    assert note.endswith("unless that is meant.")
+
+
+def test_a_returned_frame_names_the_outputs():
+    model = sa.frame_model(lambda frame: frame.assign(total=frame["a"] + 2 * frame["b"]))
+    result = sa.sobol(model, ABC, 64, seed=0)
+    assert result.output_names == ("a", "b", "c", "total")
+    assert_same_intervals(result.select("total"), sa.sobol(line, ABC, 64, seed=0, dtype=float64))
 
 
 def unpacking(x):

@@ -86,7 +86,8 @@ def frame_model(function: Callable[[Any], Any]) -> Callable[[Tensor], Any]:
     """Wrap a function of a pandas frame that has a column for each factor, by name.
 
     Columns hold float64, or int64 for a factor of integers, or a `Categorical`'s text labels in
-    pandas' category dtype. A `Field` has a column for each element.
+    pandas' category dtype. A `Field` has a column for each element. If the function returns a
+    frame, its columns name the outputs, as a dict's keys do.
 
     Args:
         function: Such as a scikit-learn pipeline's `predict`. It gets many rows in one call.
@@ -152,4 +153,8 @@ class _OnFrames(Adapter):
         return partial(self._call, NamedValues(factors))
 
     def _call(self, values: NamedValues, x: Tensor) -> Any:
-        return self._function(values.frame(x))
+        value = self._function(values.frame(x))
+        columns = list(getattr(value, "columns", ()))
+        if columns and len({name for name in columns if isinstance(name, str)}) == len(columns):
+            return {name: value[name] for name in columns}
+        return value

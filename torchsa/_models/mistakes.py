@@ -50,16 +50,20 @@ def defaults_note(function: Callable[..., Any], k: int, output_shape: tuple[int,
 
 
 def training_notes(modules: Iterable[tuple[str, nn.Module]]) -> list[str]:
-    """A note for each module that has layers in training mode to which the mode matters."""
-    notes = []
+    """A note on the modules that have layers in training mode to which the mode matters."""
+    holders: dict[nn.Module, str] = {}  # each such layer's first module
     for name, module in modules:
-        layers = [layer for layer in module.modules() if _acts_as_in_training(layer)]
-        if kinds := list(dict.fromkeys(type(layer).__name__ for layer in layers)):
-            notes.append(
-                f"The module {name!r} is in training mode, which changes its {', '.join(kinds)}, "
-                "and was left so. Call its eval() first, unless that is meant."
-            )
-    return notes
+        for layer in filter(_acts_as_in_training, module.modules()):
+            holders.setdefault(layer, name)
+    if not holders:
+        return []
+    first, *others = dict.fromkeys(holders.values())
+    kinds = dict.fromkeys(type(layer).__name__ for layer in holders)
+    note = (
+        f"The module {first!r} is in training mode, which changes its {', '.join(kinds)}, "
+        "and was left so. Call its eval() first, unless that is meant."
+    )
+    return [f"{note} The same goes for {listing(others)}." if others else note]
 
 
 def _acts_as_in_training(layer: nn.Module) -> bool:

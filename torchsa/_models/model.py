@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
-from types import FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import torch
@@ -125,11 +125,20 @@ def _held(name: str, item: object, depth: int) -> Iterator[tuple[str, object]]:
     """The item and what it refers to, by name, as far as the first module on each path."""
     yield name, item
     if depth and not isinstance(item, nn.Module | ModuleType | type):
-        for key, part in _referred_to(item)[:MOST_PARTS]:
-            if callable(part) or (
-                hasattr(part, "__dict__") and not isinstance(part, Tensor | Factors)
-            ):
-                yield from _held(key or name, part, depth - 1)
+        parts = ((key or name, part) for key, part in _referred_to(item))
+        found = (each for key, part in parts for each in _candidates(key, part))
+        for key, part in itertools.islice(found, MOST_PARTS):
+            yield from _held(key, part, depth - 1)
+
+
+def _candidates(name: str, item: object) -> list[tuple[str, object]]:
+    """The item if it may hold a module, or the callables in a list or a dict."""
+    if isinstance(item, list | tuple | dict) and not callable(item):
+        pairs = item.items() if isinstance(item, dict) else enumerate(item)
+        firsts = itertools.islice(pairs, MOST_PARTS)
+        return [(f"{name}[{key}]", each) for key, each in firsts if callable(each)]
+    is_object = hasattr(item, "__dict__") and not isinstance(item, Tensor | Factors)
+    return [(name, item)] if callable(item) or is_object else []
 
 
 def _referred_to(item: object) -> list[tuple[str | None, object]]:
@@ -139,11 +148,22 @@ def _referred_to(item: object) -> list[tuple[str | None, object]]:
     if isinstance(item, partial):
         return [*((None, each) for each in (item.func, *item.args)), *item.keywords.items()]
     if isinstance(item, FunctionType):
-        code, defaults = item.__code__, item.__defaults__ or ()
-        held = [(name, item.__globals__.get(name)) for name in code.co_names]
-        held += zip(code.co_varnames[: code.co_argcount][::-1], defaults[::-1], strict=False)
+        code, defaults, held = item.__code__, item.__defaults__ or (), []
         for name, cell in zip(code.co_freevars, item.__closure__ or (), strict=True):
             with suppress(ValueError):  # a variable that is not assigned yet
                 held.append((name, cell.cell_contents))
+        held += zip(code.co_varnames[: code.co_argcount][::-1], defaults[::-1], strict=False)
+        names = list(dict.fromkeys(_names_in(code)))
+        held += [(name, item.__globals__.get(name)) for name in names]
+        for imported in [vars(each) for _, each in held if isinstance(each, ModuleType)]:
+            held += [(n, imported[n]) for n in names if isinstance(imported.get(n), nn.Module)]
         return [*held]
     return list(getattr(item, "__dict__", {}).items())
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    """The globals and attributes that code uses, also in its inner functions and generators."""
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names_in(constant)
