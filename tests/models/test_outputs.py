@@ -4,6 +4,7 @@ import copy
 import itertools
 import json
 import pickle
+from functools import partial
 
 import matplotlib.pyplot as plt
 import pytest
@@ -29,6 +30,11 @@ def parts(x):
     return {"line": line(x), "curve": states(x)[:, :, 0], "count": (x[:, :1] > 0.5).long()}
 
 
+def on_existing_runs(method):
+    x = sa.SobolDesign(PROBLEM, 64, seed=0).samples(dtype=torch.float64)[::4]
+    return lambda model, *_, **__: method(x, model(x), seed=0)
+
+
 @pytest.fixture(scope="module")
 def result():
     return sa.sobol(states, PROBLEM, output_names=AXES, second_order=True, **OPTIONS)
@@ -40,7 +46,14 @@ def closed_figures():
     plt.close("all")
 
 
-@pytest.mark.parametrize("method", [sa.sobol, sa.morris, sa.dgsm, sa.rbd, sa.output_distribution])
+@pytest.mark.parametrize(
+    "method",
+    [
+        *(sa.sobol, sa.shapley, sa.morris, sa.dgsm, sa.rbd, sa.output_distribution),
+        partial(sa.sobol, transform="rank"),
+        *map(on_existing_runs, (sa.delta, sa.pawn, sa.hsic)),
+    ],
+)
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_each_value_of_a_dict_has_the_result_that_it_has_alone(method):
     whole = method(parts, PROBLEM, **OPTIONS)
@@ -51,7 +64,7 @@ def test_each_value_of_a_dict_has_the_result_that_it_has_alone(method):
             whole.select(key),
         )
         assert (part.output_shape, part.quantities) == (alone.output_shape, alone.quantities)
-        for name in alone.quantities:
+        for name in set(alone.quantities) - {"noise_floor"}:  # which is drawn at random
             assert_close(getattr(part, name), getattr(alone, name))
     assert "curve" in str(whole)
 
@@ -153,6 +166,15 @@ def test_states_of_other_scales_are_not_pooled(result):
     assert f"{result.select('small').aggregate_total_order[0]:.4f}" in text
     assert result.ranking(output="small").names == ("x1", "x2")
     assert "select()" in str(sa.sobol(states, PROBLEM, **OPTIONS))
+
+
+def test_states_within_a_dict_are_not_pooled_either(result):
+    both = sa.sobol(
+        lambda x: {"line": line(x), "all": states(x)}, PROBLEM, output_names=AXES, **OPTIONS
+    )
+    assert f"{result.select('small').aggregate_total_order[0]:.4f}" in str(both)
+    titles = [ax.get_title() for ax in both.plot().figure.axes]
+    assert titles == ["Output all, small", "Output all, large"]
 
 
 def test_each_state_has_a_panel_with_the_variance_along_time(result):

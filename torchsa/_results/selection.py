@@ -10,7 +10,7 @@ from torchsa._models.labels import OutputNames, arrangement
 from torchsa._results.findings import Findings
 from torchsa._results.members import AGGREGATE
 from torchsa._results.places import Output as Output
-from torchsa._results.places import Places, places_of
+from torchsa._results.places import Places, kinds_of_output, places_of
 from torchsa._results.quantity import Quantity
 
 
@@ -24,6 +24,15 @@ def narrowed(result: Findings, output: Output) -> tuple[Findings, Output]:
     if output is None or (places := places_of(result, output)).positions.size == 1:
         return result, output
     return _at(result, places), None
+
+
+def by_kind(result: Findings, most: int) -> list[Findings]:
+    """The findings of the first few kinds of output. A dict's value may be a few states."""
+    kinds = [selected(result, pick) for pick in list(kinds_of_output(result).values())[:most]]
+    if len(arrangement(result.output_names).parts) < 2:
+        return kinds
+    states = (by_kind(each, most) if len(kinds_of_output(each)) <= most else [] for each in kinds)
+    return [state for kind, own in zip(kinds, states, strict=True) for state in own or [kind]]
 
 
 def _at(result: Findings, places: Places) -> Findings:

@@ -11,7 +11,7 @@ from torchsa._results.findings import Findings
 from torchsa._results.measures import PAIR_AXES
 from torchsa._results.members import AGGREGATE
 from torchsa._results.places import kinds_of_output
-from torchsa._results.selection import at_position, output_label, selected, title_of
+from torchsa._results.selection import at_position, by_kind, output_label, title_of
 from torchsa._views.members import MARGINS_TITLE, margin_columns
 from torchsa._views.remarks import remarks
 from torchsa._wording import aligned, either, shortened
@@ -53,7 +53,7 @@ def summary_of(result: Findings) -> Summary:
     if result["mean"].value.is_meta:
         return Summary(heading, [], ["There are no values on the meta device."])
     kinds = kinds_of_output(result) if outputs > MOST_OUTPUTS else {}
-    shown = [selected(result, pick) for pick in list(kinds.values())[:MOST_KINDS]] or [result]
+    shown = by_kind(result, MOST_KINDS) if kinds else [result]
     tables = [table for each in shown for table in _tables(each)]
     lines = remarks(result)
     if any(cell.endswith(NOISE_MARK) for table in tables for row in table.rows for cell in row[1:]):

@@ -9,7 +9,7 @@ import torch
 from torchsa._models.labels import arrangement, checked_names
 from torchsa._results.findings import Findings
 from torchsa._results.places import kinds_of_output
-from torchsa._results.selection import selected, title_of
+from torchsa._results.selection import by_kind, selected, title_of
 from torchsa._views.plots.canvas import Canvas, Names
 from torchsa._views.plots.curves import estimates
 
@@ -27,9 +27,9 @@ def is_series(result: Findings) -> bool:
 
 def named_states(result: Findings) -> list[Findings]:
     """The series among a few named kinds of output."""
-    kinds = kinds_of_output(result)
-    each = (selected(result, pick) for pick in kinds.values()) if len(kinds) <= MOST_STATES else ()
-    return list(filter(is_series, each))
+    kinds = by_kind(result, MOST_STATES) if len(kinds_of_output(result)) <= MOST_STATES else []
+    states = list(filter(is_series, kinds))
+    return states if len(states) <= MOST_STATES else []
 
 
 def panels(result: Findings, times: Any) -> list[Findings]:
