@@ -52,6 +52,20 @@ def test_every_method_draws_a_field_in_its_own_shape(method, patch):
     assert (picture[0, 0] == picture[1, 1]) == bool(patch)
 
 
+def test_a_fields_name_stands_for_its_parts_in_other_plots():
+    model = sa.named_model(lambda image, tilt: (image * WEIGHTS).sum((1, 2)) + 100 * tilt)
+    ax = sa.sobol(model, image(tilt=(0, 1)), 256, seed=0).plot(factor="image", top=2)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["image[2, 4]", "image[2, 3]"]
+    assert ax.get_title() == "The 2 largest of 15 factors"
+    curves = sa.anova_components(model, image(tilt=(0, 1)), 16, points=4, seed=0)
+    assert curves.plot(factor="image").get_legend().get_texts()[0].get_text() == "image[2, 4]"
+
+
+def test_elements_cannot_have_bounds_of_their_own():
+    with pytest.raises(ValueError, match="shift and scale them in the model"):
+        sa.Field((WEIGHTS, WEIGHTS + 1), (3, 5))
+
+
 def test_a_saved_result_keeps_its_field_and_a_fixed_patch_is_blank(tmp_path):
     problem = image((2, 2), gain=(0, 1)).fix({"image[0:2, 2:4]": 0.5})
     sa.sobol(weighted, problem, 64, seed=0).save(tmp_path / "result.json")

@@ -85,7 +85,13 @@ class Field:
                 "number for all."
             )
         whole_number("The number of a field's elements", math.prod(sizes), maximum=MAX_COLUMNS)
-        object.__setattr__(self, "distribution", as_distribution(distribution))
+        try:
+            object.__setattr__(self, "distribution", as_distribution(distribution))
+        except ValueError as error:
+            raise ValueError(
+                f"{error} A field's elements share one distribution: shift and scale them in the "
+                "model, as in `mean + std * field`."
+            ) from None
         object.__setattr__(self, "shape", sizes)
         object.__setattr__(self, "patch", tuple(map(min, sides, sizes)))
 

@@ -72,24 +72,29 @@ class Canvas:
     def choose(
         self, name: str, sizes: np.ndarray, factor: Names, top: int | None, most: int
     ) -> tuple[list[int], list[str]]:
-        """Places and labels along a quantity's first axis: those named, or the largest few."""
+        """Places and labels along a quantity's first axis: those named, or the largest few.
+
+        A field's name stands for its parts.
+        """
         axis, labels = next(iter(axis_labels(self.result, name).items()), ("", [name]))
         labels = list(map(str, labels))
-        if factor is not None:
+        is_field = isinstance(factor, str) and factor in (self.result.settings.get("fields") or {})
+        places = [i for i, x in enumerate(labels) if not is_field or x.startswith(f"{factor}[")]
+        if factor is not None and not (is_field and places):
             if top is not None:
                 raise ValueError("Give either factor= or top=, not both.")
             wanted = listed(factor)
             places = [labels.index(one_of("factor", label, labels)) for label in wanted]
         else:
             most = most if top is None else whole_number("top", top)
-            places = list(range(len(labels)))
-            if len(labels) > most or top is not None:
+            if (count := len(places)) > most or top is not None:
                 if not self.result.measure(name).is_share:  # whose values below 0 are noise
                     sizes = abs(sizes)
-                largest = np.fmax.reduce(sizes.reshape(len(labels), -1), axis=1)
-                places = np.argsort(-largest, kind="stable")[:most].tolist()  # NaN goes last
-            if len(labels) > most:
-                self.title(f"The {most:,} largest of {len(labels):,} {axis}s")
+                largest = np.fmax.reduce(sizes.reshape(len(labels), -1), axis=1)[places]
+                order = np.argsort(-largest, kind="stable")  # NaN goes last
+                places = [places[i] for i in order[:most]]
+            if count > most:
+                self.title(f"The {most:,} largest of {count:,} {axis}s")
         return places, [shortened(labels[i]) for i in places]
 
     def curve(self, x: np.ndarray, band: np.ndarray) -> Any:

@@ -72,15 +72,16 @@ def _suited(result: Findings, given: list[str], options: dict[str, Any]) -> str:
     sides = [] if "output" in given else [size for size in result.output_shape if size > 1]
     is_series = bool(sides) and (series.is_series(result) or bool(series.named_states(result)))
     is_image = len(sides) == 2 and not is_series and "times" not in given
-    is_field = isinstance(factor, str) and factor in fields
-    if "shape" in given or is_field or (is_image and "factor" in given):
-        return "map"
     named = result.quantities.get(quantity) if isinstance(quantity, str) else None
+    is_per_factor = named.axes == ("factor",) if named else quantity is None and _ranks(result)
+    is_field = isinstance(factor, str) and factor in fields
+    is_field_map = is_field and is_per_factor and not {"top", "times"} & set(given)
+    if "shape" in given or is_field_map or (is_image and "factor" in given and not is_field):
+        return "map"
     if named and (len(named.axes) > 2 or "other_factor" in named.axes):
         return "interactions"
     if "times" in given or (is_series and (named.per_output if named else quantity is None)):
         return "time"
-    is_per_factor = named.axes == ("factor",) if named else quantity is None and _ranks(result)
     sizes = [math.prod(patches.grid) for patches in fields.values()]
     if is_per_factor and sizes == [len(result.names)] and not {"top", "factor"} & set(given):
         return "map"  # the factors are one field
