@@ -1,9 +1,12 @@
 """What the adapters cost over the bare tensor call: `python -m benchmarks.adapters`.
 
-Code that leaves torch cannot have the shortcut, so it is compared with a study without one.
+Code that leaves torch gets float64 and cannot have the shortcut, so it is compared with such a
+study of the network.
 """
 
+import copy
 import sys
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -26,12 +29,16 @@ def pairs(work: Workload) -> dict[str, tuple[Study, Study]]:
     net, flat = work.torch_model(), sa.Problem.uniform(work.k)
     vector, image = (sa.Problem({"x": sa.Field((0, 1), s)}) for s in (work.k, (4, work.k // 4)))
 
-    def study(model: Any, problem: sa.Problem = flat, shortcut: bool | None = None) -> Study:
-        n = work.n // FEWER_PLAIN if shortcut is False else work.n
-        return partial(sa.sobol, model, problem, n, seed=0, dtype=torch.float32, shortcut=shortcut)
+    double = copy.deepcopy(net).double()
+
+    def study(model: Any, problem: sa.Problem = flat) -> Study:
+        return partial(sa.sobol, model, problem, work.n, seed=0)
+
+    def plain_study(model: Any) -> Study:
+        return partial(sa.sobol, model, flat, work.n // FEWER_PLAIN, seed=0, shortcut=False)
 
     def on_array(x: np.ndarray) -> np.ndarray:
-        return net(torch.from_numpy(x)).numpy()
+        return double(torch.from_numpy(x)).numpy()
 
     in_torch = {
         "A function": study(lambda x: net(x)),
@@ -42,13 +49,13 @@ def pairs(work: Workload) -> dict[str, tuple[Study, Study]]:
     if work.k <= MOST_KEYWORDS:
         stacked = sa.named_model(lambda **x: net(torch.stack([*x.values()], 1)))
         in_torch["`named_model`, a keyword each"] = study(stacked)
-    framed = sa.frame_model(lambda frame: on_array(frame.to_numpy(np.float32, copy=True)))
+    framed = sa.frame_model(lambda frame: on_array(frame.to_numpy()))
     outside = {
-        "`numpy_model`": study(sa.numpy_model(on_array), shortcut=False),
-        "`frame_model`": study(framed, shortcut=False),
+        "`numpy_model`": plain_study(sa.numpy_model(on_array)),
+        "`frame_model`": plain_study(framed),
     }
     return {title: (each, study(net)) for title, each in in_torch.items()} | {
-        title: (each, study(net, shortcut=False)) for title, each in outside.items()
+        title: (each, plain_study(double)) for title, each in outside.items()
     }
 
 
@@ -65,6 +72,7 @@ def main(works: list[Workload], rounds: int) -> None:
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # a frame's view
     networks = [work for work in WORKLOADS if not work.is_g]
     if "--toy" in sys.argv:
         main([work._replace(n=8) for work in networks], 1)

@@ -2,6 +2,7 @@
 
 import pickle
 import types
+from functools import partial
 
 import numpy as np
 import pytest
@@ -98,10 +99,12 @@ WAYS_IN = {
     "joined": lambda a, u, b: torch.cat([a[:, None], u.flatten(1), b.unsqueeze(-1)], -1),
     "scaled": lambda a, u, b: (u * torch.arange(3) - torch.ones(2, 1)).reshape(len(u), -1),
     "stacked": lambda a, u, b: torch.stack([b.log(), u[:, 1, 2], 2 * a], dim=-1),
+    "unbound": lambda a, u, b: torch.cat(u.unbind(dim=-2)[::-1], 1),
     "stacked rows": lambda a, u, b: torch.stack([u[:, 1], u[:, 0]], 2).flatten(1),
     "through a view": lambda a, u, b: (u[:, 0].mul_(3), u.flatten(1))[1],
 }
 WAYS_ROUND = {
+    "unbound rows": lambda a, u, b: torch.stack(u.unbind(0)).flatten(1),
     "product": lambda a, u, b: torch.stack([a * b, a], 1),
     "by row": lambda a, u, b: (u * a[:, None, None]).flatten(1),
     "transposed": lambda a, u, b: torch.stack([a, b]).T,
@@ -118,6 +121,20 @@ def test_the_shortcut_follows_factors_by_name_or_gives_way(way):
     result = sa.sobol(model, FIELDS, **options)
     assert result.shortcut == (way in WAYS_IN)
     assert_same_intervals(result, sa.sobol(model, FIELDS, shortcut=False, **options))
+
+
+@pytest.mark.parametrize(
+    "method", [sa.sobol, partial(sa.dgsm, mode="forward"), partial(sa.dgsm, mode="reverse")]
+)
+def test_a_function_may_change_its_factors_in_place(method):
+    net = network(3).double()
+    named = sa.named_model(lambda a, b, c: net(torch.stack([c, b.mul_(2), a], 1)))
+    options = {"n": 64, "seed": 0, "dtype": float64}
+    result = method(named, ABC, **options)
+    expected = method(lambda x: net(x.flip(1) * torch.tensor([1, 2, 1])), ABC, **options)
+    assert result.shortcut == (method is sa.sobol)
+    for name in expected.quantities:
+        assert_close(getattr(result, name), getattr(expected, name))
 
 
 def test_a_function_gets_the_shortcut_and_the_calls_of_its_module():

@@ -38,9 +38,12 @@ class NamedValues:
 
     def tensors(self, x: Tensor) -> dict[str, Tensor]:
         """Each `[rows, *shape]`, a view where it can be. A label is its position in the list."""
-        tensors = {}
+        tensors, singles = {}, () if self._layout.has_fields else _all_columns(x)
         for name, (columns, shape, is_integer, is_data, _) in self._places.items():
-            part = x if shape == x.shape[1:] else x[:, columns]
+            if singles and isinstance(columns, int):
+                part = singles[columns]
+            else:
+                part = x if shape == x.shape[1:] else x[:, columns]
             if len(shape) > 1:
                 part = part.reshape(len(x), *shape)
             tensors[name] = part.round().long() if is_integer and not is_data else part
@@ -75,6 +78,13 @@ class NamedValues:
             for array in self.arrays(x).values()
         ]
         return [dict(zip(self._places, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def _all_columns(x: Tensor) -> Sequence[Tensor]:
+    """In one operation: the gradient of each `x[:, i]` would be as large as `x`."""
+    columns = x.unbind(1)
+    # Autograd lets no such view be changed in place, which the model may do.
+    return [column.clone() for column in columns] if torch.is_grad_enabled() else columns
 
 
 def _on_host(x: Tensor) -> np.ndarray:

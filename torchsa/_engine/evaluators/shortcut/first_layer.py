@@ -93,7 +93,7 @@ class LazyRows(LazyTensor):
         return self.own_rows
 
     @staticmethod
-    def _answer(name: str, func: Operation, args: tuple[Any, ...], kwargs: Any) -> Tensor | None:
+    def _answer(name: str, func: Operation, args: tuple[Any, ...], kwargs: Any) -> Any:
         if name in ("cat", "concat", "hstack", "stack") and args:
             dim = 1 if name == "hstack" else [*args[1:], *kwargs.values(), 0][0]
             return _joined(args[0], dim, torch.stack if name == "stack" else torch.cat)
@@ -113,6 +113,9 @@ class LazyRows(LazyTensor):
             return LazyRows.of(x.call, base_rows, x.owner.reshape(shape))
         if name == "getitem" and is_first:
             return _columns(x, args[1])
+        if name == "unbind" and is_first and [*args[1:], *kwargs.values()] in ([1], [1 - x.ndim]):
+            pairs = zip(x.base_rows.unbind(1), x.owner.unbind(0), strict=True) if x.ndim > 1 else ()
+            return tuple(LazyRows.of(x.call, *pair) for pair in pairs) or None
         # Another tensor must be the same in every row, and lazy ones have the same columns.
         is_per_column = ops.is_elementwise(name, kwargs) and all(
             value.owner is x.owner and value.call is x.call
