@@ -9,6 +9,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch import nn
 from torch.testing import assert_close
 
 import torchsa as sa
@@ -42,7 +43,15 @@ def test_a_patchs_name_picks_the_elements_that_its_index_is_about(sides):
 
 @pytest.mark.parametrize(
     ("method", "patch"),
-    [("indices", 2), ("sobol", None), ("morris", 2), ("dgsm", 2), ("efast", None), ("rbd", None)],
+    [
+        ("indices", 2),
+        ("sobol", None),
+        ("morris", 2),
+        ("dgsm", 2),
+        ("efast", None),
+        ("rbd", None),
+        ("shapley", 2),
+    ],
 )
 @pytest.mark.filterwarnings("ignore:.*harmonics")
 def test_every_method_draws_a_field_in_its_own_shape(method, patch):
@@ -59,6 +68,18 @@ def test_a_fields_name_stands_for_its_parts_in_other_plots():
     assert ax.get_title() == "The 2 largest of 15 factors"
     curves = sa.anova_components(model, image(tilt=(0, 1)), 16, points=4, seed=0)
     assert curves.plot(factor="image").get_legend().get_texts()[0].get_text() == "image[2, 4]"
+
+
+def test_an_image_network_takes_a_lone_field_under_any_name():
+    conv = nn.Conv2d(1, 1, (3, 5), dtype=torch.float64)
+    conv.weight.data[0, 0] = WEIGHTS
+    network = nn.Sequential(nn.Dropout(), conv, nn.Flatten(0))
+    problem = sa.Problem({"image": sa.Field((0, 1), (1, 3, 5), patch=(1, 1, 5))})
+    exact = (WEIGHTS**2).sum(1).double() / (WEIGHTS**2).sum()
+    result = sa.sobol(sa.named_model(network), problem, 1024, seed=0)
+    assert_close(result.total_order, exact, atol=0.02, rtol=0)
+    with pytest.raises(RuntimeError, match="named_model"):
+        sa.sobol(network, problem, 64)
 
 
 def test_elements_cannot_have_bounds_of_their_own():

@@ -64,7 +64,8 @@ def named_model(function: Callable[..., Any]) -> Callable[[Tensor], Any]:
     """Wrap a function or a module that takes one keyword for each factor.
 
     A factor comes as a tensor `[rows]`, and a `Field` as `[rows, *shape]`. An `Integer`, and a
-    `Categorical` of integers, come as int64; one of text labels as the label's position.
+    `Categorical` of integers, come as int64; one of text labels as the label's position. A lone
+    factor goes to a lone argument of any name, so an image network needs no other wrapper.
 
     Args:
         function: The torch code, which gets many rows in one call.
@@ -129,18 +130,24 @@ class _ByName(Adapter):
         self._function, self.module = function, module_of(function)
 
     def bound(self, factors: Factors) -> Callable[[Tensor], Any]:
+        signature, values = signature_of(self._function), NamedValues(factors)
         try:
-            if signature := signature_of(self._function):
+            if signature:
                 signature.bind(**factors.declared)
         except TypeError as error:
+            if signature and len(factors.declared) == len(signature.parameters) == 1:
+                return partial(self._call_by_position, values)
             raise ValueError(
                 f"named_model's function must take a keyword for each of the factors "
                 f"{listing(factors.declared)}, and need no other: {error}. **others takes any rest."
             ) from None
-        return partial(self._call, NamedValues(factors))
+        return partial(self._call, values)
 
     def _call(self, values: NamedValues, x: Tensor) -> Any:
         return self._function(**values.tensors(x))
+
+    def _call_by_position(self, values: NamedValues, x: Tensor) -> Any:
+        return self._function(*values.tensors(x).values())
 
 
 class _OnFrames(Adapter):

@@ -14,6 +14,7 @@ HOW_IT_IS_CALLED = (
     "A model gets one tensor [rows, k], whose columns are `a, b, c = x.T`. Wrap a function of "
     "factors by name in torchsa.named_model, and one of a data frame in torchsa.frame_model."
 )
+FIELDS_ARE_FLAT = "To get a field as [rows, *shape], wrap the model in torchsa.named_model."
 
 
 def signature_of(function: Callable[..., Any]) -> inspect.Signature | None:

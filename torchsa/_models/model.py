@@ -53,6 +53,7 @@ class Model:
         bound = self.function if isinstance(function, Adapter) else None
         self.parts: dict[str, Shape] = getattr(bound, "parts", {})
         self.simulations: list[Any] = getattr(bound, "simulations", [])  # that a study must open
+        self._has_fields = factors is not None and factors.layout.has_fields
         self._needs_explaining = not isinstance(function, Adapter)  # until a call has worked
 
     def __call__(self, x: Tensor) -> Any:
@@ -62,6 +63,10 @@ class Model:
         except mistakes.MISREADINGS as error:
             if self._needs_explaining or "values to unpack" in str(error):
                 error.add_note(mistakes.HOW_IT_IS_CALLED)
+            raise
+        except RuntimeError as error:
+            if self._needs_explaining and self._has_fields:
+                error.add_note(mistakes.FIELDS_ARE_FLAT)
             raise
         self._needs_explaining = False
         if isinstance(value, Mapping):
