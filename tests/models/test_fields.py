@@ -17,6 +17,7 @@ from tests.helpers import assert_same_study, covered
 
 WEIGHTS = torch.arange(15.0).view(3, 5)
 weighted = sa.named_model(lambda image, **_: (image * WEIGHTS).sum((1, 2)))
+ON_A_BUDGET = partial(sa.indices, tol=None, max_evaluations=1024)
 
 
 def image(patch=None, **others):
@@ -134,7 +135,7 @@ def test_a_million_elements_need_no_large_calls():
     assert max(rows) <= 8
 
 
-@pytest.mark.parametrize("method", [sa.sobol, sa.morris, sa.dgsm, partial(sa.indices, tol=0.5)])
+@pytest.mark.parametrize("method", [sa.sobol, sa.morris, sa.dgsm, sa.shapley, ON_A_BUDGET])
 def test_no_method_keeps_scrambles_for_a_large_field(method):
     problem = sa.Problem({"w": sa.Field((0, 1), (3, 100, 100), patch=(2, 100, 100))})
     size = {} if isinstance(method, partial) else {"n": 16}
