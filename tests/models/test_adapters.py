@@ -227,3 +227,9 @@ def test_an_adapter_needs_a_function_of_the_users_own(adapter):
     for given in np.ones(3), sa.named_model(by_name):
         with pytest.raises(ValueError, match=f"{adapter.__name__} needs"):
             adapter(given)
+
+
+def test_ranks_keep_the_notes_on_the_model():
+    net = network(3, nn.Dropout(0))
+    notes = sa.sobol(lambda x: net(x), ABC, 64, seed=0, transform="rank").notes
+    assert any("training mode" in note for note in notes)

@@ -164,3 +164,9 @@ def test_a_factor_that_does_not_fit_is_named_behind_a_field():
 def test_a_bad_field_is_refused(shape, patch, message):
     with pytest.raises(ValueError, match=message):
         sa.Problem({"u": sa.Field((0, 1), shape, patch)})
+
+
+def test_an_expansion_keeps_its_problems_field():
+    x = sa.SobolDesign(image(), 128, seed=0).samples()[::17]
+    ax = sa.chaos(x, x @ WEIGHTS.flatten(), image(), max_order=1, seed=0).plot(factor="image")
+    assert np.allclose(ax.images[0].get_array(), WEIGHTS**2 / (WEIGHTS**2).sum(), atol=1e-3)

@@ -4,7 +4,7 @@ import logging
 import sys
 import traceback
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from operator import attrgetter
 from pathlib import Path
@@ -18,7 +18,8 @@ from torchsa._checks import suggestion, warn
 from torchsa._cli.arguments import UsageError
 from torchsa._devices import resolve_device
 from torchsa._models.adapters import numpy_model
-from torchsa._models.arrays import as_outputs
+from torchsa._models.arrays import as_dict, as_outputs, joined
+from torchsa._models.mistakes import HOW_IT_IS_CALLED
 from torchsa._models.model import Model, ModelFunction
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -105,6 +106,8 @@ def _blaming(path: str, suggest_numpy: bool) -> Iterator[None]:
         cause = f"{type(error).__name__}: {error.msg if isinstance(error, SyntaxError) else error}"
         if suggest_numpy and isinstance(error, TypeError | AttributeError) and "Tensor" in cause:
             cause += " (if the function takes a NumPy array, pass --numpy)"
+        elif HOW_IT_IS_CALLED in getattr(error, "__notes__", ()):
+            cause += f". {HOW_IT_IS_CALLED}"
         raise RuntimeError(f"The model failed in {own[-1] if own else path}: {cause}") from None
 
 
@@ -176,9 +179,11 @@ class _Rebatched(nn.Module):
         super().__init__()
         self.module, self.fewest, self.most = module, fewest, most
 
-    def forward(self, x: Tensor) -> Tensor:
-        outputs = []
+    def forward(self, x: Tensor) -> Tensor | dict[str, Tensor]:
+        outputs, keys = [], None
         for part in x.split(self.most):
             padded = torch.cat([part, part[-1:].expand(max(self.fewest - len(part), 0), -1)])
-            outputs.append(as_outputs(self.module(padded), len(padded))[: len(part)])
-        return torch.cat(outputs)
+            if isinstance(y := self.module(padded), Mapping):
+                y, keys = joined(y, len(padded), keys)
+            outputs.append(as_outputs(y, len(padded))[: len(part)])
+        return as_dict(torch.cat(outputs), keys) if keys else torch.cat(outputs)

@@ -11,6 +11,7 @@ from torchsa._api.result import Result, result_of
 from torchsa._checks import whole_number
 from torchsa._engine.options import OnInvalid
 from torchsa._inputs.factors import Factors
+from torchsa._inputs.shown import result_settings
 from torchsa._methods.chaos import doubts
 from torchsa._methods.chaos.curves import add_curves
 from torchsa._methods.chaos.errors import add_share
@@ -138,4 +139,5 @@ def _blank_report(data: DataSet, factors: Factors | None, max_order: int | None)
     report = data.report(CHAOS, {"max_order": max_order, "categories": categories})
     if factors is not None:
         report.findings.names = factors.group_names
+        report.findings.settings |= result_settings(factors)
     return report

@@ -44,7 +44,7 @@ def ranked_report(analysis: Analysis, runs: Runs) -> Report:
         runs.outputs.names,
         has_members=runs.outputs.has_members,
     )
-    stored.shortcut, stored.noisy = runs.shortcut, runs.noisy
+    stored.shortcut, stored.noisy, stored.notes = runs.shortcut, runs.noisy, runs.notes
     report = analysis.of(stored)
     if broken > MOST_BROKEN_TIES:
         report.warnings.append(
