@@ -1,11 +1,13 @@
 """Functions of named factors and of frames, and models that are called in the wrong way."""
 
 import pickle
+import types
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
-from torch import nn
+from torch import float64, nn
 from torch.testing import assert_close
 
 import torchsa as sa
@@ -24,7 +26,7 @@ MIXED = sa.Problem(
 METHODS = {
     name: getattr(sa, name)
     for name in "sobol morris dgsm rbd fast efast anova_components output_distribution".split()
-}
+} | {"shapley": sa.shapley}
 
 
 def by_name(c, b, a):
@@ -97,10 +99,12 @@ WAYS_IN = {
     "joined": lambda a, u, b: torch.cat([a[:, None], u.flatten(1), b.unsqueeze(-1)], -1),
     "scaled": lambda a, u, b: (u * torch.arange(3) - torch.ones(2, 1)).reshape(len(u), -1),
     "stacked": lambda a, u, b: torch.stack([b.log(), u[:, 1, 2], 2 * a], dim=-1),
+    "unbound": lambda a, u, b: torch.cat(u.unbind(dim=-2)[::-1], 1),
     "stacked rows": lambda a, u, b: torch.stack([u[:, 1], u[:, 0]], 2).flatten(1),
     "through a view": lambda a, u, b: (u[:, 0].mul_(3), u.flatten(1))[1],
 }
 WAYS_ROUND = {
+    "unbound rows": lambda a, u, b: torch.stack(u.unbind(0)).flatten(1),
     "product": lambda a, u, b: torch.stack([a * b, a], 1),
     "by row": lambda a, u, b: (u * a[:, None, None]).flatten(1),
     "transposed": lambda a, u, b: torch.stack([a, b]).T,
@@ -117,6 +121,20 @@ def test_the_shortcut_follows_factors_by_name_or_gives_way(way):
     result = sa.sobol(model, FIELDS, **options)
     assert result.shortcut == (way in WAYS_IN)
     assert_same_intervals(result, sa.sobol(model, FIELDS, shortcut=False, **options))
+
+
+@pytest.mark.parametrize(
+    "method", [sa.sobol, partial(sa.dgsm, mode="forward"), partial(sa.dgsm, mode="reverse")]
+)
+def test_a_function_may_change_its_factors_in_place(method):
+    net = network(3).double()
+    named = sa.named_model(lambda a, b, c: net(torch.stack([c, b.mul_(2), a], 1)))
+    options = {"n": 64, "seed": 0, "dtype": float64}
+    result = method(named, ABC, **options)
+    expected = method(lambda x: net(x.flip(1) * torch.tensor([1, 2, 1])), ABC, **options)
+    assert result.shortcut == (method is sa.sobol)
+    for name in expected.quantities:
+        assert_close(getattr(result, name), getattr(expected, name))
 
 
 def test_a_function_gets_the_shortcut_and_the_calls_of_its_module():
@@ -142,6 +160,33 @@ def test_a_module_left_in_training_mode_is_named():
     plain = network(3)
     assert sa.sobol(lambda x: plain(x), ABC, 64, seed=0).notes == ()
     assert sa.sobol(lambda x: surrogate.eval()(x), ABC, 64, seed=0).notes == ()
+
+
+@pytest.mark.parametrize(
+    ("code", "name"),
+    [
+        ("lambda x: sum(each(x) for each in nets)", "nets[0]"),
+        ("lambda x: heads['price'](x)", "heads[price]"),
+        ("lambda x: sum(net(x * scale) for scale in (1, 2))", "net"),
+        ("lambda x: imported.trained(x)", "trained"),
+        ("sa.ensemble([lambda x: net(x), lambda x: net(x) + x[:, :1]])", "net"),
+    ],
+)
+def test_a_module_is_found_wherever_the_function_keeps_it(code, name):
+    net, imported = network(3, nn.Dropout(0)), types.ModuleType("imported")
+    imported.trained = net
+    scope = {"sa": sa, "net": net, "nets": [net], "heads": {"price": net}, "imported": imported}
+    result = sa.sobol(eval(code, scope), ABC, 64, seed=0)
+    (note,) = result.notes
+    assert note.startswith(f"The module {name!r} is in training mode")
+    assert note.endswith("unless that is meant.")
+
+
+def test_a_returned_frame_names_the_outputs():
+    model = sa.frame_model(lambda frame: frame.assign(total=frame["a"] + 2 * frame["b"]))
+    result = sa.sobol(model, ABC, 64, seed=0)
+    assert result.output_names == ("a", "b", "c", "total")
+    assert_same_intervals(result.select("total"), sa.sobol(line, ABC, 64, seed=0, dtype=float64))
 
 
 def unpacking(x):
@@ -182,3 +227,9 @@ def test_an_adapter_needs_a_function_of_the_users_own(adapter):
     for given in np.ones(3), sa.named_model(by_name):
         with pytest.raises(ValueError, match=f"{adapter.__name__} needs"):
             adapter(given)
+
+
+def test_ranks_keep_the_notes_on_the_model():
+    net = network(3, nn.Dropout(0))
+    notes = sa.sobol(lambda x: net(x), ABC, 64, seed=0, transform="rank").notes
+    assert any("training mode" in note for note in notes)

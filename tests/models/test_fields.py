@@ -9,6 +9,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch import nn
 from torch.testing import assert_close
 
 import torchsa as sa
@@ -16,6 +17,7 @@ from tests.helpers import assert_same_study, covered
 
 WEIGHTS = torch.arange(15.0).view(3, 5)
 weighted = sa.named_model(lambda image, **_: (image * WEIGHTS).sum((1, 2)))
+ON_A_BUDGET = partial(sa.indices, tol=None, max_evaluations=1024)
 
 
 def image(patch=None, **others):
@@ -42,7 +44,15 @@ def test_a_patchs_name_picks_the_elements_that_its_index_is_about(sides):
 
 @pytest.mark.parametrize(
     ("method", "patch"),
-    [("indices", 2), ("sobol", None), ("morris", 2), ("dgsm", 2), ("efast", None), ("rbd", None)],
+    [
+        ("indices", 2),
+        ("sobol", None),
+        ("morris", 2),
+        ("dgsm", 2),
+        ("efast", None),
+        ("rbd", None),
+        ("shapley", 2),
+    ],
 )
 @pytest.mark.filterwarnings("ignore:.*harmonics")
 def test_every_method_draws_a_field_in_its_own_shape(method, patch):
@@ -50,6 +60,32 @@ def test_every_method_draws_a_field_in_its_own_shape(method, patch):
     assert picture.shape == (3, 5)
     assert picture[0, 0] < picture[2, 2] <= picture.max()
     assert (picture[0, 0] == picture[1, 1]) == bool(patch)
+
+
+def test_a_fields_name_stands_for_its_parts_in_other_plots():
+    model = sa.named_model(lambda image, tilt: (image * WEIGHTS).sum((1, 2)) + 100 * tilt)
+    ax = sa.sobol(model, image(tilt=(0, 1)), 256, seed=0).plot(factor="image", top=2)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["image[2, 4]", "image[2, 3]"]
+    assert ax.get_title() == "The 2 largest of 15 factors"
+    curves = sa.anova_components(model, image(tilt=(0, 1)), 16, points=4, seed=0)
+    assert curves.plot(factor="image").get_legend().get_texts()[0].get_text() == "image[2, 4]"
+
+
+def test_an_image_network_takes_a_lone_field_under_any_name():
+    conv = nn.Conv2d(1, 1, (3, 5), dtype=torch.float64)
+    conv.weight.data[0, 0] = WEIGHTS
+    network = nn.Sequential(nn.Dropout(), conv, nn.Flatten(0))
+    problem = sa.Problem({"image": sa.Field((0, 1), (1, 3, 5), patch=(1, 1, 5))})
+    exact = (WEIGHTS**2).sum(1).double() / (WEIGHTS**2).sum()
+    result = sa.sobol(sa.named_model(network), problem, 1024, seed=0)
+    assert_close(result.total_order, exact, atol=0.02, rtol=0)
+    with pytest.raises(RuntimeError, match="named_model"):
+        sa.sobol(network, problem, 64)
+
+
+def test_elements_cannot_have_bounds_of_their_own():
+    with pytest.raises(ValueError, match="shift and scale them in the model"):
+        sa.Field((WEIGHTS, WEIGHTS + 1), (3, 5))
 
 
 def test_a_saved_result_keeps_its_field_and_a_fixed_patch_is_blank(tmp_path):
@@ -99,7 +135,7 @@ def test_a_million_elements_need_no_large_calls():
     assert max(rows) <= 8
 
 
-@pytest.mark.parametrize("method", [sa.sobol, sa.morris, sa.dgsm, partial(sa.indices, tol=0.5)])
+@pytest.mark.parametrize("method", [sa.sobol, sa.morris, sa.dgsm, sa.shapley, ON_A_BUDGET])
 def test_no_method_keeps_scrambles_for_a_large_field(method):
     problem = sa.Problem({"w": sa.Field((0, 1), (3, 100, 100), patch=(2, 100, 100))})
     size = {} if isinstance(method, partial) else {"n": 16}
@@ -128,3 +164,9 @@ def test_a_factor_that_does_not_fit_is_named_behind_a_field():
 def test_a_bad_field_is_refused(shape, patch, message):
     with pytest.raises(ValueError, match=message):
         sa.Problem({"u": sa.Field((0, 1), shape, patch)})
+
+
+def test_an_expansion_keeps_its_problems_field():
+    x = sa.SobolDesign(image(), 128, seed=0).samples()[::17]
+    ax = sa.chaos(x, x @ WEIGHTS.flatten(), image(), max_order=1, seed=0).plot(factor="image")
+    assert np.allclose(ax.images[0].get_array(), WEIGHTS**2 / (WEIGHTS**2).sum(), atol=1e-3)
