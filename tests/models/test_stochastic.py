@@ -14,6 +14,7 @@ from torchsa._inputs.factors import Factors
 
 FACTORS = {"x1": sa.Normal(0, 1), "x2": sa.Normal(0, 1)}
 PLAIN, SEEDED = sa.Problem(FACTORS), sa.Problem(FACTORS | {"seed": sa.Seed()})
+DEPENDENT = sa.Problem(FACTORS, dependence=sa.GaussianCopula({("x1", "x2"): 0.5}))
 noisy_indices = partial(sa.indices, noisy=True, seed=0)
 
 
@@ -93,6 +94,8 @@ def test_outputs_are_weighted_by_the_variances_of_their_means(tmp_path):
 
     with seeded():
         result = noisy_indices(model, PLAIN, tol=0.03)
+        of_two = noisy_indices(sa.ensemble([model, model]), PLAIN, tol=0.03)
+    assert of_two.aggregate_total_order.tolist() == pytest.approx([0.1, 0.9], abs=0.01)
     assert result.aggregate_total_order.tolist() == pytest.approx([0.1, 0.9], abs=0.01)
     assert result.noise_share.tolist() == pytest.approx([0.5, 0], abs=0.03)
     result.save(tmp_path / "result.json")
@@ -126,8 +129,15 @@ def test_noise_alone_gives_no_indices():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"rtol": 0.1}, "rtol"), ({"gradients": True}, "gradients"), ({"max_evaluations": 99}, "160")],
+    [
+        ({"rtol": 0.1}, "rtol"),
+        ({"gradients": True}, "gradients"),
+        ({"max_evaluations": 99}, "160"),
+        ({"surrogate": "chaos"}, "no surrogate predicts the noise"),
+        ({"surrogate": unseeded}, "no surrogate predicts the noise"),
+        ({"problem": DEPENDENT}, "noisy needs independent factors"),
+    ],
 )
 def test_what_noise_rules_out_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
-        noisy_indices(unseeded, PLAIN, **options)
+        noisy_indices(unseeded, **{"problem": PLAIN} | options)

@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchsa._results.aggregates import AGGREGATE, aggregated
 from torchsa._results.findings import Findings
 from torchsa._results.quantity import Quantity
 
-AGGREGATE = "aggregate_"
 ALIKE_WITHIN = 1e-9  # of the output's standard deviation
 
 
@@ -50,18 +50,11 @@ def _member(stacked: Findings, number: int) -> Findings:
             continue
         own = operator.methodcaller("select", len(quantity.axes), number)
         member.quantities[name] = quantity.map(own) if quantity.per_output else quantity
-    for name, quantity in stacked.quantities.items():
+    for name in stacked.quantities:
         if name.startswith(AGGREGATE) and member.outputs > 1:
-            shares = _aggregate(member[name.removeprefix(AGGREGATE)], member["variance"].value)
-            member.quantities[name] = replace(quantity, value=shares.value, error=shares.error)
+            member.quantities[name] = aggregated(member, name)
     order = filter(member.quantities.__contains__, stacked.quantities)
     return replace(member, quantities={name: member.quantities[name] for name in order})
-
-
-def _aggregate(index: Quantity, variance: Tensor) -> Quantity:
-    """The mean over the outputs that vary, weighted by their variances."""
-    weights = variance.flatten() * ~index.value.isnan().all(0).flatten()
-    return index.map(lambda tensor: tensor.flatten(1).nan_to_num(0) @ (weights / weights.sum()))
 
 
 def _mean(quantities: list[Quantity]) -> Quantity:
