@@ -1,5 +1,6 @@
 """Functions for other processes are closures, so that those need not import torch."""
 
+import asyncio
 import os
 import runpy
 import signal
@@ -7,8 +8,9 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -22,6 +24,9 @@ from torchsa._engine.evaluators.queued import REPEATED_RUNS
 from torchsa._io.checkpoint import read_checkpoint
 
 PROBLEM = sa.Problem.uniform(2)
+DEPENDENT = sa.Problem(
+    {"x1": (0, 1), "x2": (0, 1)}, dependence=sa.GaussianCopula({("x1", "x2"): 0.5})
+)
 PATIENCE = 120  # seconds, which only a fault uses up
 study = partial(sa.sobol, problem=PROBLEM, n=16, seed=0, dtype=torch.float64)
 ROWS = sa.SobolDesign(PROBLEM, 16, seed=0).samples(dtype=torch.float64).tolist()
@@ -30,7 +35,12 @@ METHODS = {
     "second_order": partial(sa.sobol, n=16, second_order=True),
     "tol": partial(sa.sobol, n=32, tol=0.1),
     "log": partial(sa.sobol, n=16, transform="log"),
-    "indices": partial(sa.indices, tol=0.02),
+    "indices": partial(sa.indices, tol=None, max_evaluations=1024),
+    "chaos": partial(sa.indices, tol=None, max_evaluations=300, surrogate="chaos"),
+    "surrogate": partial(sa.indices, tol=None, max_evaluations=300, surrogate=lambda x: x.sum(1)),
+    "noisy": partial(sa.indices, tol=None, max_evaluations=160, noisy=True),
+    "dependent": partial(sa.indices, problem=DEPENDENT, tol=None, max_evaluations=300),
+    "shapley": partial(sa.shapley, problem=DEPENDENT, n=32),
     "morris": partial(sa.morris, n=16),
     "dgsm": partial(sa.dgsm, n=16, mode="finite_differences"),
     "efast": partial(sa.efast, n=129),
@@ -68,7 +78,8 @@ def dropping(model):
 
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_gets_what_it_would_from_a_tensor_and_wastes_no_runs(name):
-    method, runs = partial(METHODS[name], problem=PROBLEM, seed=0), []
+    method, runs = partial(METHODS[name], seed=0), []
+    method.keywords.setdefault("problem", PROBLEM)
     with ThreadPoolExecutor(3) as executor:
         result = method(sa.simulator(logged(runs), executor=executor))
     expected = method(line, dtype=torch.float64)
@@ -124,6 +135,7 @@ def test_no_run_waits_for_a_slow_one_whatever_the_bar_and_checkpoint_do(tmp_path
         (lambda: 1 / 0, "ZeroDivisionError"),
         (lambda: sys.exit(3), "SystemExit: 3"),
         (lambda: None, "it returned None"),
+        (lambda: float("inf"), "not finite"),
         (lambda: [1.0, 2.0], r"has shape \[2\]"),
     ],
 )
@@ -132,6 +144,30 @@ def test_a_failed_run_is_named_or_dropped(fault, cause):
     with pytest.raises(ValueError, match=f"x1={LATE[0]!r}, x2={LATE[1]!r}, .*{cause}"):
         study(model)
     assert f"x1={LATE[0]!r}" in dropping(model)
+
+
+def test_a_first_run_that_gives_nan_does_not_set_the_shape():
+    runs = []
+    model = sa.simulator(lambda x1, x2: runs.append(1) or (np.nan if len(runs) == 1 else [x1, x2]))
+    with pytest.warns(UserWarning, match="Dropped 1 of 16|Runs that failed: 1"):
+        assert study(model, on_invalid="drop").output_shape == (2,)
+
+
+def test_a_dict_of_outputs_and_a_surrogate_survive_an_interruption(tmp_path):
+    runs = []
+
+    def run(x1, x2):
+        runs.append(1)
+        if len(runs) == 200:
+            raise KeyboardInterrupt
+        return {"sum": x1 + 2 * x2, "path": x1 + x2 * np.arange(7)}
+
+    method = partial(METHODS["chaos"], sa.simulator(run), PROBLEM, seed=0)
+    with pytest.raises(KeyboardInterrupt):
+        method(checkpoint=tmp_path / "study")
+    result = method(checkpoint=tmp_path / "study")
+    assert result.select("sum").total_order.tolist() == pytest.approx([0.2, 0.8], abs=1e-3)
+    assert len(runs) <= result.evaluations + REPEATED_RUNS + 1 + 10
 
 
 def test_runs_before_a_failure_are_not_made_again(tmp_path):
@@ -187,6 +223,12 @@ def test_a_worker_that_dies_costs_its_own_run_alone():
     assert not any("LokyProcess" in command for command in children)
 
 
+def test_workers_start_without_importing_torch():
+    pytest.importorskip("loky")
+    model = sa.simulator(lambda x1, x2: x1 + 2 * x2 + ("torch" in sys.modules), workers=2)
+    assert_same_study(study(model), study(line))
+
+
 def test_an_executor_that_breaks_ends_the_study_even_with_drop():
     loky = pytest.importorskip("loky")
     with loky.ProcessPoolExecutor(1) as executor:
@@ -213,6 +255,30 @@ def test_a_dask_cluster():
         assert sa.indices(model, PROBLEM, noisy=True, tol=None, max_evaluations=160).noise_share > 0
         with pytest.raises(ValueError, match=r"x1=.*KilledWorker"):
             study(on_cluster(logged([], partial(os._exit, 1))))
+
+
+def test_a_run_that_dask_loses_with_its_worker_is_made_again():
+    """On a cluster that takes a race, so here Dask's executor gets a future in that state."""
+    cfexecutor = pytest.importorskip("distributed.cfexecutor")
+    runs = []
+
+    async def fetched(raiseit):
+        return 1.0
+
+    async def lose(future):
+        await cfexecutor._cascade_future(SimpleNamespace(_result=fetched, status="lost"), future)
+
+    class Losing(Executor):
+        def submit(self, run):
+            future, value = Future(), run()
+            if runs[-1] == LATE and runs.count(LATE) == 1:
+                asyncio.run(lose(future))
+            else:
+                future.set_result(value)
+            return future
+
+    assert_same_study(study(sa.simulator(logged(runs), executor=Losing())), study(line))
+    assert runs.count(LATE) == 2
 
 
 KILLED = f"""

@@ -49,7 +49,7 @@ class Witness:
             self._meet(options, transform)
         self.y, self.noisy = self.outputs.first, False
         self._repeats: list[tuple[Tensor, Tensor]] = []
-        if len(self.y) in self.outputs.shape:
+        if len(self.y) in self.outputs.shape and not model.simulations:
             # That axis may follow the number of rows, which a call of another size shows.
             self.outputs_at([0] * (len(self.y) - 1))
         self._learn_precision()

@@ -1,6 +1,7 @@
 """Slow code that takes one run's factors at a time."""
 
 import inspect
+import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import ExitStack, contextmanager
@@ -132,6 +133,8 @@ class Simulation:
     def outcome(self, keywords: Keywords, future: Future[Any]) -> Outcome:
         """Wait for a run. If it has failed and may not be dropped, raise."""
         try:
+            if _is_lost_by_dask(future.exception()):
+                future = self.submit(keywords)
             return self._checked(future.result())
         except (BrokenExecutor, CancelledError) as error:
             raise self._fatal(
@@ -182,7 +185,22 @@ def _as_array(value: Any) -> np.ndarray:
     array = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
     if array.dtype.kind not in "biuf" or not array.size:
         raise ValueError(f"it returned {value!r:.60}, not a real number or an array of them.")
-    return np.where(value.mask, np.nan, array) if np.ma.is_masked(value) else array.astype(float)
+    if np.ma.is_masked(value) or not np.isfinite(array).all():
+        raise ValueError(f"it returned {value!r:.60}, in which a value is missing or not finite.")
+    return array.astype(float)
+
+
+def _is_lost_by_dask(error: BaseException | None) -> bool:
+    """Whether a run had finished on a worker that another run then took down.
+
+    If Dask's executor was fetching the output just then, it tries to read that as an exception.
+    """
+    if not isinstance(error, TypeError | ValueError | AttributeError):
+        return False
+    modules = [
+        frame.f_globals.get("__name__") for frame, _ in traceback.walk_tb(error.__traceback__)
+    ]
+    return modules[-1:] == ["distributed.cfexecutor"]
 
 
 def _shapes(outcome: Outcome) -> object:
