@@ -16,6 +16,9 @@ import torchsa as sa
 from tests.helpers import FIXTURES, ROOT, assert_same_intervals, covered, line, seeded
 
 PROBLEM = sa.Problem.uniform(2)
+DEPENDENT = sa.Problem(
+    {"x1": (0, 1), "x2": (0, 1)}, dependence=sa.GaussianCopula({("x1", "x2"): 0.5})
+)
 WEIGHTS = np.array([1.7, 1.9, 2.0, 2.4])
 LINES = [lambda x, w=w: x[:, 0] + w * x[:, 1] for w in WEIGHTS.tolist()]
 CURVED = [lambda x, f=f: torch.stack([f(x), f(x) ** 2 * x[:, 0]], 1) for f in LINES]
@@ -25,6 +28,9 @@ METHODS = {
     "ranks": partial(sa.sobol, n=256, transform="rank"),
     "fitted": partial(sa.sobol, n=256, estimator="fitted"),
     "indices": partial(sa.indices, tol=None, max_evaluations=1024),
+    "noisy": partial(sa.indices, tol=None, max_evaluations=1024, noisy=True),
+    "dependent": partial(sa.indices, problem=DEPENDENT, tol=None, max_evaluations=1024),
+    "shapley": partial(sa.shapley, problem=DEPENDENT, n=256),
     "morris": sa.morris,
     "dgsm": partial(sa.dgsm, n=256),
     "rbd": sa.rbd,
@@ -44,7 +50,8 @@ def of_lines():
 
 @pytest.mark.parametrize("name", METHODS)
 def test_each_member_gets_the_result_that_it_would_alone(name, tmp_path):
-    method = partial(METHODS[name], problem=PROBLEM, seed=0, dtype=torch.float64)
+    method = partial(METHODS[name], seed=0, dtype=torch.float64)
+    method.keywords.setdefault("problem", PROBLEM)
     result = method(sa.ensemble(CURVED), output_names=["p", "q"])
     alone = method(CURVED[-1], output_names=["p", "q"])
     assert (result.output_shape, result.output_names) == ((2,), ("p", "q"))
@@ -96,6 +103,19 @@ def test_tol_is_about_sampling_and_a_study_resumes(tmp_path):
     plt.close(result.plot("convergence").figure)
 
 
+def test_named_members_may_take_fields_and_give_dicts_beside_an_expansion(tmp_path):
+    problem = sa.Problem({"a": (0, 1), "field": sa.Field(sa.Uniform(0, 1), (2,))})
+    members = {
+        "one": sa.named_model(lambda a, field: {"p": a + field[:, 0], "q": field}),
+        "two": sa.named_model(lambda a, field: {"q": field, "p": a + 2 * field[:, 0]}),
+    }
+    options = {"tol": None, "max_evaluations": 500, "surrogate": "chaos", "seed": 0}
+    sa.indices(sa.ensemble(members), problem, **options).save(tmp_path / "result.json")
+    result = sa.load(tmp_path / "result.json").select("p")
+    assert result.members[1].total_order.tolist() == pytest.approx([0.2, 0.8, 0], abs=1e-3)
+    assert result.total_order.tolist() == pytest.approx([0.35, 0.65, 0], abs=1e-3)
+
+
 def test_a_decision_allows_for_the_members_doubt():
     members = [lambda x, w=w: x[:, 0] + w * x[:, 1] for w in (0.0, 0.0, 0.0, 0.2)]
     fixing = partial(sa.factor_fixing, problem=PROBLEM, n=256, budget=0.04, seed=0)
@@ -135,6 +155,7 @@ def test_members_that_are_not_fixed_functions_or_are_all_one_get_a_warning():
         ((lambda x: x.repeat(1, 5), 0), "first axis must be the rows"),
         ((lambda x: {"a": x, "b": x}, 1), "not a dict"),
         (([line, CURVED[0]],), "Member 1 gives outputs of shape"),
+        (([line, object()],), "Member 1 .* cannot be called"),
         (([line, sa.ensemble(LINES)],), "cannot hold another"),
     ],
 )

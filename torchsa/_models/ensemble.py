@@ -57,7 +57,13 @@ def ensemble(
             "ensemble needs a list of models, or one model and the axis of its output that holds "
             f"the members, as in ensemble(f, axis=1). It got a {type(given).__name__} alone."
         )
-    models = list(given)
+    models = list(given.values() if isinstance(given, Mapping | nn.ModuleDict) else given)
+    for number, member in enumerate(models):
+        if not callable(member):
+            raise ValueError(
+                f"Member {number} of the ensemble is a {type(member).__name__}, which cannot be "
+                "called. Wrap NumPy code, such as a predict method, in torchsa.numpy_model."
+            )
     _require_enough(len(models))
     return _Ensemble(models, None)
 
@@ -73,9 +79,9 @@ class _Ensemble(Adapter):
         self.prefers_float64 = all(model.prefers_float64 for model in models)
         if modules := [model.module for model in models if model.module is not None]:
             self.module = nn.ModuleList(modules)
-        # The search for a model's modules does not look into a list.
+        # The search for a model's modules does not look into a list. Notes show this name.
         if called := [each for model in models if model.module is None for each in model.modules]:
-            self._called = nn.ModuleList(dict.fromkeys(called))
+            self.members = nn.ModuleList(dict.fromkeys(called))
 
     def bound(self, factors: Factors) -> Callable[[Tensor], Any]:
         return _Members([Model(function, factors) for function in self._functions], self._axis)
