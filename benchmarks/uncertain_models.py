@@ -11,7 +11,7 @@ from torch import Tensor
 import torchsa as sa
 from benchmarks.report import print_table
 
-STUDIES, FIRST_SEED = 200, 10_000
+STUDIES, FIRST_SEED = 150, 10_000
 NAMES = "first_order", "total_order"
 # A random function is a sum of so many waves, which is close to a Gaussian process.
 WAVES, FACTORS = 256, 3

@@ -21,5 +21,6 @@ problem = sa.Problem(
     {"arrivals": (2, 3), "service": (1, 1.5), "counters": sa.Integer(2, 4), "seed": sa.Seed()}
 )
 model = sa.simulator(mean_wait, workers=2)
-result = sa.indices(model, problem, noisy=True, tol=0.1, seed=0, checkpoint="queue.safetensors")
+budget = {"tol": None, "max_evaluations": 2000}
+result = sa.indices(model, problem, noisy=True, **budget, seed=0, checkpoint="queue.safetensors")
 print(result)
