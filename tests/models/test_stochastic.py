@@ -95,6 +95,7 @@ def test_outputs_are_weighted_by_the_variances_of_their_means(tmp_path):
     with seeded():
         result = noisy_indices(model, PLAIN, tol=0.03)
         of_two = noisy_indices(sa.ensemble([model, model]), PLAIN, tol=0.03)
+    assert result.select([0, 1]).aggregate_total_order.allclose(result.aggregate_total_order)
     assert of_two.aggregate_total_order.tolist() == pytest.approx([0.1, 0.9], abs=0.01)
     assert result.aggregate_total_order.tolist() == pytest.approx([0.1, 0.9], abs=0.01)
     assert result.noise_share.tolist() == pytest.approx([0.5, 0], abs=0.03)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsa._models.labels import OutputNames, arrangement
+from torchsa._results.aggregates import AGGREGATE, aggregated
 from torchsa._results.findings import Findings
-from torchsa._results.members import AGGREGATE
 from torchsa._results.places import Output as Output
 from torchsa._results.places import Places, places_of
 from torchsa._results.quantity import Quantity
@@ -43,7 +43,7 @@ def _at(result: Findings, places: Places) -> Findings:
             some.quantities[name] = _part(quantity, positions) if quantity.per_output else quantity
     for name in result.quantities if some.outputs > 1 else ():
         if name.startswith(AGGREGATE) and name.removeprefix(AGGREGATE) in some.quantities:
-            some.quantities[name] = _aggregate(some, name)
+            some.quantities[name] = aggregated(some, name)
     order = filter(some.quantities.__contains__, result.quantities)
     return replace(some, quantities={name: some.quantities[name] for name in order})
 
@@ -53,27 +53,6 @@ def _part(quantity: Quantity, positions: np.ndarray) -> Quantity:
     index = torch.from_numpy(positions.flatten()).to(quantity.value.device)
     shape = (*own_shape, *positions.shape)
     return quantity.map(lambda tensor: tensor.reshape(*own_shape, -1)[..., index].reshape(shape))
-
-
-def _aggregate(result: Findings, name: str) -> Quantity:
-    """An index's mean over the outputs that vary, weighted by their variances.
-
-    How the outputs' errors go together is no longer known, so they are taken to add up.
-    """
-    index, variance = result[name.removeprefix(AGGREGATE)], result["variance"]
-    shares = index.value.flatten(1)
-    varies = ~shares.isnan().all(0)
-    sizes = variance.value.flatten() * varies
-    mean = shares.nan_to_num(0) @ (sizes / sizes.sum())
-
-    def error() -> Tensor:
-        own = result.sampling_error(name.removeprefix(AGGREGATE)).flatten(1) * sizes
-        of_weights = (shares - mean[:, None]).abs() * result.sampling_error("variance").flatten()
-        return (own + of_weights).where(varies, 0).sum(1).detach() / sizes.sum().detach()
-
-    values = [member[name].value for member in result.members] or [mean]
-    known_error = None if index.error is None else error
-    return replace(index, value=torch.stack(values).mean(0), error=known_error, per_output=False)
 
 
 def output_position(result: Findings, output: Output) -> int:
