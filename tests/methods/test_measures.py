@@ -86,7 +86,7 @@ def test_one_idle_factor_in_twenty_passes_the_floor(name):
 
 @pytest.mark.parametrize("share", [None, 0.05], ids=["continuous", "rare events"])
 def test_p_values_keep_their_level(share):
-    x, y = uniform(400, 60), uniform(400, 30, seed=1)
+    x, y = uniform(400, 150), uniform(400, 12, seed=1)
     p = sa.hsic(*((x, y) if share is None else (x < 0.2, stats.rankdata(y, axis=0) <= 20)), seed=0)
     assert 0.025 < (p.p_value < 0.05).double().mean() < 0.075
     assert (p.p_value < 0.001).double().mean() < 0.004
@@ -138,6 +138,14 @@ def test_data_drawn_with_the_same_seed_is_still_shuffled():
 def test_heavy_tails_change_nothing(name):
     x, y = gaussian(0.5).sample(2000, 0)
     assert values(name, x, np.exp(3 * y)) == values(name, np.log(x), y)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_transport_admits_that_a_long_tail_hides_everything(seed):
+    z = np.random.default_rng(seed).normal(size=(500, 4))
+    result = sa.transport(z[:, 1:], np.exp(4 * z[:, 0]), seed=seed)
+    assert covered(result, "transport", 0).all()
+    assert "A few runs cause most of the variance" in str(result)
 
 
 def test_delta_counts_an_atom():
@@ -205,12 +213,25 @@ def test_the_table_plot_and_file(name, tmp_path):
     assert result.plot(ax=Figure().subplots()).get_xlabel() == name
 
 
+@pytest.mark.parametrize("name", [*MEASURES, "from_data"])
+def test_several_outputs_are_plotted_together_or_one_with_its_floor(name):
+    x = uniform(200, 2)
+    result = run(name, x, {"u": x[:, 0], "v": 100 * x[:, 1]})
+    bars = result.plot(ax=Figure().subplots()).patches
+    assert len(bars) == 2
+    assert max(bar.get_width() for bar in bars) > 0.6
+    legend = result.plot(ax=Figure().subplots(), output="u").get_legend()
+    assert legend.get_texts()[-1].get_text() == "noise_floor"
+
+
 def test_doubtful_data_is_named():
     x = uniform(400, 3)
     with pytest.warns(UserWarning, match="repeat each other"):
         sa.hsic(np.tile(x, (3, 1)), np.tile(x[:, 0], 3), seed=0)
     with pytest.warns(UserWarning, match="'x1' and 'x2' are strongly correlated"):
         sa.pawn(x[:, [0, 0]], x[:, 0], seed=0)
+    with pytest.raises(ValueError, match="table of runs.*not a dict"):
+        sa.delta({"a": x[:, 0]}, x[:, 0])
     with pytest.raises(ValueError, match="'x2' has 400 categories"):
         sa.delta(x, x[:, 0], categorical=[1])
     with pytest.raises(ValueError, match="slices is 200, past the limit of 133"):

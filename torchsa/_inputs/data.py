@@ -23,6 +23,11 @@ AT_ONCE, NEIGHBOURS = 512, 2048  # columns further apart than NEIGHBOURS may go 
 
 def named_table(x: Any, names: Iterable[str] | None) -> tuple[Any, list[str]]:
     """`x` as something to index with `[:, column]`, and the columns' names."""
+    if isinstance(x, Mapping) or callable(x):
+        raise ValueError(
+            f"x must be a table of runs, [rows, k], not a {type(x).__name__}. Pass an array, a "
+            "tensor or a data frame, such as pandas.DataFrame(columns) for a dict of columns."
+        )
     if not hasattr(x, "shape"):
         try:
             array = np.asarray(x)

@@ -85,7 +85,9 @@ class _Quantiles:
         (value, detail), (idle, _) = self._corrected(found, gain), self._corrected(idle, gain)
         error = error * (1 + gain * usual)  # the correction for noise stretches the index
         error = torch.hypot(error, (idle.square().mean() / 2).sqrt() * (1 - value))
-        return [value, with_bias(error, DOUBT * detail.abs()), floor_of(idle)]
+        # Where a few rows hold the variance, the correction leaves some of the noise in.
+        bias = DOUBT * detail.abs() + idle.mean().clamp_min(0)
+        return [value, with_bias(error, bias), floor_of(idle)]
 
     def _corrected(self, statistics: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
         """The index without either bias, and how much of it the slices had missed."""
