@@ -82,7 +82,8 @@ def test_no_correlation_is_independence(nothing):
         ({("a", "bb"): 0.5}, "normal", "'bb', which is no factor. Did you mean 'b'"),
         ({"ab": 0.5}, "normal", "two different names"),
         ({("a", "b"): 0.5, ("b", "a"): 0.4}, "normal", "Give it once"),
-        (R, "pearson", "kind must be one of"),
+        (R, "rank", "kind must be one of"),
+        (R, "Pearson", 'pass kind="normal"'),
     ],
 )
 def test_bad_correlations_are_refused(correlation, kind, message):
@@ -226,10 +227,10 @@ def test_a_bad_section_is_refused(section, message, tmp_path):
         sa.Problem.from_file(tmp_path / "p.toml")
 
 
-def test_the_stored_record_gives_its_rows():
-    path = FIXTURES / "dependence" / "shapley-v2.csv"
+@pytest.mark.parametrize("name", ["shapley-v2.csv", "sobol-rows-v2.csv"])
+def test_the_stored_record_gives_its_rows(name):
+    path = FIXTURES / "dependence" / name
     design = samples.read_design(f"{path}.design.json")
-    assert fitted(design.problem) == pytest.approx(fitted(correlated(R, "spearman")))
     stored = np.loadtxt(path, delimiter=",", skiprows=1)
     assert design.samples(dtype=torch.float64).numpy() == pytest.approx(stored, rel=1e-6)
 

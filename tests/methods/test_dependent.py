@@ -2,6 +2,7 @@
 
 import inspect
 import runpy
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch.testing import assert_close
 
 import torchsa as sa
 from benchmarks.dependence import INDICES, correlation, linear_gaussian, problem_of
-from tests.helpers import ROOT, assert_same_intervals, covered
+from tests.helpers import FIXTURES, ROOT, assert_same_intervals, covered
 from torchsa._cli.main import main
 from torchsa._methods.registry import REGISTRY
 
@@ -188,6 +189,54 @@ def test_a_study_grows_from_its_checkpoint(method, tmp_path):
         method(total, problem_of(R * 0.5 + np.eye(3) / 2, NORMAL), tol=0.02, **options)
 
 
+@pytest.mark.parametrize("method", [sa.indices, sa.shapley])
+def test_a_stored_checkpoint_resumes(method, tmp_path):
+    stored = FIXTURES / "dependence" / f"{method.__name__}-v2.safetensors"
+    options = {"tol": 0.02, "seed": 0, "dtype": torch.float64}
+    rows = []
+
+    def counted(x):
+        rows.append(len(x))
+        return total(x)
+
+    resumed = method(counted, L, checkpoint=shutil.copy(stored, tmp_path), **options)
+    assert sum(rows) < resumed.evaluations
+    assert_same_intervals(resumed, method(total, L, **options))
+
+
+def test_a_stored_result_keeps_its_meanings():
+    result = sa.load(FIXTURES / "dependence" / "indices-v2.json")
+    assert_agrees(result, linear_gaussian(np.ones(3), R))
+    assert "total_order is the independent total" in " ".join(str(result).split())
+
+
+@both_methods
+def test_a_field_by_name_with_a_dict_of_outputs(method):
+    problem = sa.Problem({"u": sa.Field(NORMAL, 3)}, dependence=sa.GaussianCopula(R))
+    model = sa.named_model(lambda u: {"sum": u.sum(1), "first": u[:, 0]})
+    result = method(model, problem, 1024, seed=0)
+    assert_agrees(result.select("sum"), linear_gaussian(np.ones(3), R))
+    assert_agrees(result.select("first"), linear_gaussian(np.eye(3)[0], R))
+
+
+@both_methods
+def test_each_member_of_an_ensemble(method):
+    weights = [1.0, 1, 1], [1.0, 2, -1]
+    result = method(sa.ensemble([weighted(each) for each in weights]), L, 1024, seed=0)
+    for member, own in zip(result.members, weights, strict=True):
+        assert_agrees(member, linear_gaussian(np.array(own), R))
+
+
+@both_methods
+@pytest.mark.parametrize("cluster", [4, 20])
+def test_a_network_gets_the_rows_that_a_function_does(method, cluster):
+    """The shortcut's trial sees only a block's first rows, and the full indices' come later."""
+    net, problem = torch.nn.Linear(20, 1, bias=False), problem_of(correlation(20, cluster), NORMAL)
+    net.weight.data = 1 / torch.arange(1.0, 21)[None]
+    result, plain = (method(net, problem, 64, seed=0, shortcut=each) for each in (None, False))
+    assert result.to_pandas().to_numpy() == pytest.approx(plain.to_pandas().to_numpy(), abs=1e-4)
+
+
 def test_rtol_and_the_budget():
     result = sa.indices(total, L, tol=None, rtol=0.02, seed=0)
     assert result.converged
@@ -199,6 +248,8 @@ def test_rtol_and_the_budget():
         sa.indices(total, L, max_evaluations=100)
     with pytest.raises(ValueError, match="gradients needs independent"):
         sa.indices(total, L, gradients=True)
+    with pytest.raises(ValueError, match="noisy needs independent.*Seed"):
+        sa.indices(total, L, noisy=True)
 
 
 def test_a_saved_result_still_explains_itself(tmp_path):
@@ -303,6 +354,7 @@ def test_dependence_within_groups_keeps_the_usual_indices(method):
     problem, net = problem_of(matrix, NORMAL, {"g": ["x1", "x3"]}), torch.nn.Linear(3, 1)
     torch.nn.init.ones_(net.weight)
     result = method(net, problem, seed=0)
+    assert result.shortcut or method is sa.shapley
     assert result.evaluations == result.n * (3 if method is sa.shapley else 4)
     for name in {*INDICES, "shapley"} & set(result.quantities):
         assert getattr(result, name)[:, 0].tolist() == pytest.approx([0.375, 0.625], abs=0.01)

@@ -45,6 +45,11 @@ class GaussianCopula:
     """
 
     def __init__(self, correlation: Any, kind: str = "normal") -> None:
+        if str(kind).lower() == "pearson":  # which is spelled nearly like "spearman"
+            raise ValueError(
+                "Pearson's correlations set the copula only for normal factors: for those, pass "
+                'kind="normal". For others, give rank correlations, with kind="spearman".'
+            )
         self._kind = one_of("kind", kind, KINDS)
         read = _from_pairs if isinstance(correlation, Mapping) else _from_matrix
         self._labels, self._matrix = read(correlation)

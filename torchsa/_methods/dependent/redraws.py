@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchsa._checks import listing
 from torchsa._devices import Resident, float64_device
-from torchsa._engine.plan import Points, at_quantiles
+from torchsa._engine.plan import Points
 from torchsa._inputs.dependence import Cluster, Correlations, bundled, picked, times
 from torchsa._inputs.factors import Factors
 from torchsa._inputs.quantiles import quantile_map
@@ -118,8 +118,6 @@ class Redraws:
             self._is_one_cluster = bundles[0].columns.shape == (1, len(factors))
 
     def place(self, points: Points) -> Tensor:
-        if not self._bundles:
-            return at_quantiles(points)
         pair, values_of = scores_of(points)
         scores = pair[:, B:].repeat(1, self.layout.matrices, 1)
         scores[:, A] = pair[:, A]
@@ -132,8 +130,6 @@ class Redraws:
         return values_of(scores)
 
     def filler(self, rows: range, out: Tensor) -> Fill:
-        if not self._bundles:
-            return self._swaps.filler(rows, out)
         first_w = self._swaps.rows
         early = range(rows.start, min(rows.stop, first_w))
         late = range(max(rows.start - first_w, 0), rows.stop - first_w)

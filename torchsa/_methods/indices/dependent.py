@@ -74,8 +74,10 @@ def dependent_indices(
     """`unsupported` are the options of `indices` that only independent factors can use."""
     for name, value in unsupported.items():
         if value is not None and value is not False:
+            remedy = ", and make the model's seed a factor with Seed()" if name == "noisy" else ""
             raise ValueError(
-                f"{option(name)} needs independent factors, and these are dependent. Leave it out."
+                f"{option(name)} needs independent factors, and these are dependent. Leave it "
+                f"out{remedy}."
             )
     redraws = Redraws(factors)
     if goal.budget < (least := FEWEST_BLOCKS * redraws.layout.rows):
@@ -99,7 +101,9 @@ def with_own_meanings(findings: Findings) -> Findings:
 def _analysis(
     factors: Factors, redraws: Redraws, n: int, seed: int, replicates: int | None
 ) -> Analysis:
-    rows: Any = {"layout": redraws.layout, "place": redraws.place, "fill": redraws.filler}
+    rows: Any = {"layout": redraws.layout}
+    if len(redraws.linked):  # else they are the layout's own, and a network keeps its shortcut
+        rows |= {"place": redraws.place, "fill": redraws.filler}
     plan = sample_plan(DEPENDENT, factors, n, seed, replicates, matrices=2, **rows)
     return Analysis(
         plan, partial(_sums, redraws.layout.groups), partial(_report, Resident(redraws.linked))
