@@ -69,6 +69,11 @@ def indices(name="first_order"):
     return getattr(sa.load("r.json"), name).numpy()
 
 
+def assert_exact(method):
+    name = {"morris": "mu_star", "shapley": "shapley"}.get(method, "first_order")
+    assert indices(name) == pytest.approx([1, 2, 0] if method == "morris" else EXACT, abs=0.04)
+
+
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -94,8 +99,7 @@ def test_sample_then_analyze_equals_the_library(cli, method):
     assert (
         shown.split("Use `torchsa sample --run-ids`")[0] == str(expected).split("Pass run_ids")[0]
     )
-    name, exact = ("mu_star", [1, 2, 0]) if method == "morris" else ("first_order", EXACT)
-    assert indices(name) == pytest.approx(exact, abs=0.04)
+    assert_exact(method)
 
 
 def test_analyze_fits_main_effects(cli, y):
@@ -133,7 +137,7 @@ def test_record_holds_a_drawn_seed_and_long_empirical_factors(cli):
 @pytest.mark.parametrize(
     ("change", "word"),
     [
-        ({"version": 2}, "Upgrade"),
+        ({"version": 3}, "Upgrade"),
         ({"format": "other"}, "not a torchsa design file"),
         ({"seed": None}, "'seed'"),
         ({"seed": "2"}, "line 2"),
@@ -363,7 +367,8 @@ def test_factor_that_needs_doubles(cli):
         ("\n\ndef f(x:", "m.py, line 3: SyntaxError"),
         ("import not_installed", "m.py, line 1: ModuleNotFoundError"),
         ("raise SystemExit(0)", "m.py, line 1: SystemExit"),
-        ("def f(a, b, c): pass", "m.py: TypeError"),
+        ("def f(u, v, w): pass", "m.py: TypeError"),
+        ("def f(a, b, c): pass", "named_model"),
         ("import torch\nf = torch.nn.Linear(2, 1)", "m.py: RuntimeError"),
         ("def f(x): pass", "NoneType"),
         ("class f: pass", "is a class"),
@@ -372,6 +377,13 @@ def test_factor_that_needs_doubles(cli):
 def test_faults_in_the_model(cli, source, words):
     Path("m.py").write_text(source)
     cli.refuses("run p.txt m.py:f -o r.json", words)
+
+
+@pytest.mark.parametrize("adapter", ["named_model", "simulator"])
+def test_a_model_of_factors_by_name(cli, adapter):
+    Path("m.py").write_text(f"import torchsa\nf = torchsa.{adapter}(lambda c, b, a: a + 2 * b)")
+    cli("run p.txt m.py:f -n 256 --seed 0 -o r.json")
+    assert indices() == pytest.approx(EXACT, abs=0.01)
 
 
 @pytest.mark.parametrize("limits", [None, {}, {"min": 16, "max": 100}])

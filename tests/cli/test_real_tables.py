@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import torchsa as sa
-from tests.cli.test_cli import DESIGNS, EXACT, Terminal, indices, rows, save
+from tests.cli.test_cli import DESIGNS, EXACT, Terminal, assert_exact, indices, rows, save
 from torchsa._io.existing_runs import read_runs
 from torchsa._io.output_files import read_outputs
 
@@ -131,8 +131,7 @@ def test_run_ids_carry_outputs_in_any_order(cli, method):
     assert x.run.tolist() == list(range(1, len(x) + 1))
     x.assign(y=x.a + 2 * x.b)[["y", "run"]].sample(frac=1, random_state=0).to_csv("y.csv")
     assert "unchecked" not in cli("analyze x.csv y.csv -o r.json")
-    name, exact = ("mu_star", [1, 2, 0]) if method == "morris" else ("first_order", EXACT)
-    assert indices(name) == pytest.approx(exact, abs=0.04)
+    assert_exact(method)
     pd.read_csv("y.csv")[["y"]].to_csv("y.csv")
     cli.refuses("analyze x.csv y.csv", "do not follow", "--no-check-order")
     assert "unchecked" in cli("analyze x.csv y.csv --no-check-order")
