@@ -1,14 +1,17 @@
 """Dependent factors and Shapley effects: time to an accuracy, overhead, and coverage.
 
-    python -m benchmarks.dependence [speed] [overhead] [coverage] [--jax PYTHON] [--toy]
+    python -m benchmarks.dependence [speed] [overhead] [coverage] [--jax-python PYTHON] [--toy]
 
 Without a part it runs the first two. Factors are uniform on (0, 1), and the normal scores of the
 i-th and the j-th of a cluster have the correlation 0.6^|i - j|.
 """
 
 import argparse
+import importlib.util
 import itertools
 import math
+import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +22,8 @@ from benchmarks.report import print_table, typical
 from benchmarks.workloads import Workload
 
 TARGET, NEIGHBOURS, HIDDEN, BATCH = 0.01, 0.6, (128, 128, 1), 4096
-SEARCH_SEEDS, SEARCH_SECONDS, REFERENCE_SEED, RESAMPLES = (1, 2, 3), 12, 99, 100
+SEARCH_SEEDS, SEARCH_SECONDS, REFERENCE_SEED = (1, 2, 3), 60, 99
+MOST_BITS, MOST_FITTED_BITS = 18, 14  # of n; beyond the second a fit is slower than sampling
 COVERAGE_SEEDS = range(1000, 1200)
 INDICES = "first_order", "total_order", "independent_first_order", "full_total_order"
 Estimate = Callable[[int, int], np.ndarray]  # from n and a seed
@@ -84,11 +88,26 @@ def torchsa(what: str, k: int, cluster: int) -> Estimate:
     return estimate
 
 
-def jaxgsa(what: str, k: int, cluster: int, order: int = 0) -> Estimate:
-    """Its conditional design, or with an `order` its polynomial chaos, which has no intervals."""
+def salib(what: str, k: int, cluster: int) -> Estimate:
+    from SALib.analyze.shapley import analyze
+    from SALib.sample.shapley import sample
+
+    from benchmarks.contenders import numpy_form
+
+    work = Workload((k, *HIDDEN), 0)
+    model, problem = numpy_form(work, "cpu", BATCH), work.salib_problem()
+
+    def estimate(n: int, seed: int) -> np.ndarray:
+        x = sample(problem, n, seed=seed)
+        return analyze(problem, x, model(x).ravel())["shapley_normalized"]
+
+    return estimate
+
+
+def _in_jax(k: int, cluster: int) -> tuple[Callable[[Any], Any], Any]:
+    """The network and the problem."""
     import jax
     import jaxgsa
-    from scipy.stats import qmc
 
     layers = Workload((k, *HIDDEN), 0).layers()
     matrix = correlation(k, cluster) if cluster > 1 else None
@@ -100,28 +119,41 @@ def jaxgsa(what: str, k: int, cluster: int, order: int = 0) -> Estimate:
             x = jax.nn.relu(x @ weight.T + bias)
         return (x @ layers[-1][0].T + layers[-1][1])[:, 0]
 
-    def model(x: Any) -> Any:
-        return jax.numpy.concatenate([network(x[i : i + BATCH]) for i in range(0, len(x), BATCH)])
+    def model(x: Any) -> np.ndarray:
+        return np.concatenate([network(x[i : i + BATCH]) for i in range(0, len(x), BATCH)])
+
+    return model, problem
+
+
+def jaxgsa(what: str, k: int, cluster: int) -> Estimate:
+    """Its conditional design, which for Shapley effects takes every subset."""
+    from jaxgsa import kucherenko
+
+    model, problem = _in_jax(k, cluster)
 
     def estimate(n: int, seed: int) -> np.ndarray:
-        if order:
-            x = qmc.Sobol(k, seed=seed).random(n)
-            found = jaxgsa.shapley.analyze(problem, x, model(x), order=order, verbose=False)
-            return np.asarray(found.Sh).ravel()
         subsets = "all" if what == "shapley" else "singletons"
-        design = jaxgsa.kucherenko.sample(
-            problem, base_n=n, subsets=subsets, seed=seed, verbose=False
-        )
-        resamples = 0 if what == "shapley" else RESAMPLES
-        found = jaxgsa.kucherenko.analyze(
-            design, model(design.samples), n_bootstrap=resamples, key=seed, verbose=False
-        )
+        design = kucherenko.sample(problem, base_n=n, subsets=subsets, seed=seed, verbose=False)
+        found = kucherenko.analyze(design, model(design.samples), verbose=False)
         return np.ravel(found.shapley().Sh if what == "shapley" else [found.S1, found.ST])
 
     return estimate
 
 
-def openturns(what: str, k: int, cluster: int, order: int) -> Estimate:
+def jaxgsa_chaos(what: str, k: int, cluster: int, order: int) -> Estimate:
+    from jaxgsa import shapley
+    from scipy.stats import qmc
+
+    model, problem = _in_jax(k, cluster)
+
+    def estimate(n: int, seed: int) -> np.ndarray:
+        x = qmc.Sobol(k, seed=seed).random(n)
+        return np.ravel(shapley.analyze(problem, x, model(x), order=order, verbose=False).Sh)
+
+    return estimate
+
+
+def openturns_chaos(what: str, k: int, cluster: int, order: int) -> Estimate:
     """Shapley effects of independent factors, from a polynomial chaos and without intervals."""
     import openturns as ot
 
@@ -134,7 +166,7 @@ def openturns(what: str, k: int, cluster: int, order: int) -> Estimate:
     has_factor = np.array([list(terms(term)) for term in range(1, size)]) > 0
 
     def estimate(n: int, seed: int) -> np.ndarray:
-        if n < 2 * size:
+        if n <= size:
             return np.full(k, np.inf)
         ot.RandomGenerator.SetSeed(seed)
         experiment = ot.LowDiscrepancyExperiment(ot.SobolSequence(), law, n)
@@ -149,61 +181,79 @@ def openturns(what: str, k: int, cluster: int, order: int) -> Estimate:
     return estimate
 
 
-def at_size(library: str, arguments: list[Any], n: int, seed: int = 0) -> Callable[[], Any]:
-    estimate = globals()[library](*arguments)
+def at_size(function: str, arguments: list[Any], n: int, seed: int = 0) -> Callable[[], Any]:
+    warnings.simplefilter("ignore")
+    estimate = globals()[function](*arguments)
     return lambda: estimate(n, seed).tolist()
 
 
-def search(library: str, arguments: list[Any], exact: list[float], target: float) -> Any:
+def search(function: str, arguments: list[Any], exact: list[float], target: float) -> Any:
     """The job that finds the least n whose largest error is within the target, in most seeds."""
-    estimate = globals()[library](*arguments)
+    warnings.simplefilter("ignore")
+    estimate = globals()[function](*arguments)
 
     def is_enough(n: int) -> bool:
         hits = (abs(estimate(n, seed) - exact).max() <= target for seed in SEARCH_SEEDS)
         first, second = next(hits), next(hits)
         return first if first == second else next(hits)
 
-    return lambda: next(filter(is_enough, (2**bits for bits in range(8, 20))), None)
+    most = MOST_FITTED_BITS if function.endswith("chaos") else MOST_BITS
+    return lambda: next(filter(is_enough, (2**bits for bits in range(7, most + 1))), None)
 
 
-def speed(jax: str | None, is_toy: bool) -> None:
-    chaos = [("jaxgsa", 2), ("jaxgsa", 3), ("openturns", 2)]
-    cases = {
-        "Dependent indices, k=20": (["indices", 20, 20], [("jaxgsa",)]),
-        "Shapley effects, independent, k=20": (["shapley", 20, 1], chaos),
-        "Shapley effects, dependent, k=8": (["shapley", 8, 8], [("jaxgsa",)]),
-        "Shapley effects, dependent, k=20 (no peer can)": (["shapley", 20, 20], []),
-    }
+# For each case, the others' functions with their further arguments. A label starts with its module.
+CONDITIONAL: dict[str, tuple[Any, ...]] = {"jaxgsa, no intervals": ("jaxgsa",)}
+SPEED_CASES: dict[str, tuple[list[Any], dict[str, tuple[Any, ...]]]] = {
+    "Dependent indices, k=20": (["indices", 20, 20], CONDITIONAL),
+    "Shapley effects, independent, k=20": (
+        ["shapley", 20, 1],
+        {
+            "SALib": ("salib",),
+            "jaxgsa, chaos of order 2, no intervals": ("jaxgsa_chaos", 2),
+            "openturns, chaos of order 2, no intervals": ("openturns_chaos", 2),
+        },
+    ),
+    "Shapley effects, dependent, k=8": (["shapley", 8, 8], CONDITIONAL),
+    "Shapley effects, dependent, k=20 (no peer can)": (["shapley", 20, 20], {}),
+}
+
+
+def speed(jax_python: str | None, is_toy: bool) -> None:
     target, rows = 0.2 if is_toy else TARGET, []
-    for title, (case, peers) in cases.items():
+    for title, (case, others) in SPEED_CASES.items():
         exact = torchsa(*case)(2**9 if is_toy else 2**17, REFERENCE_SEED).tolist()
-        entries, sizes = {}, {}
-        for library, *order in [("torchsa",), *peers]:
-            if library == "jaxgsa" and not jax:
+        entries, runs = {}, {}
+        for label, (function, *more) in ({"torchsa": ("torchsa",)} | others).items():
+            if not (python := python_with(label.partition(",")[0], jax_python)):
                 continue
-            name = library + "".join(f", chaos of order {each}" for each in order)
-            terms: Any = {"python": jax} if library == "jaxgsa" else {}
-            terms["cap_seconds"] = 120 if is_toy else SEARCH_SECONDS
-            finder = Entry(f"{MODULE}:search", [library, case + order, exact, target], **terms)
-            found = side_by_side({name: finder}, 1, 0)[name]
+            arguments = [function, case + more]
+            finder = Entry(f"{MODULE}:search", [*arguments, exact, target], python, SEARCH_SECONDS)
+            found = side_by_side({label: finder}, 1, 0)[label]
             if found.answer is None:
-                rows.append([title, name, "", f"not reached: {found.cap or 'at any n'}", ""])
+                reason = f"the search took {found.cap}" if found.cap else "at any size"
+                rows.append([title, label, "", f"not reached: {reason}", ""])
                 continue
-            sizes[name] = found.answer * _runs_in_a_block(library, *case[:2], bool(order))
-            entries[name] = Entry(
-                f"{MODULE}:at_size", [library, case + order, found.answer], **terms
-            )
+            runs[label] = found.answer * _runs_in_a_block(function, *case[:2])
+            entries[label] = Entry(f"{MODULE}:at_size", [*arguments, found.answer], python)
         times = side_by_side(entries, 1, 1 if is_toy else 5)
-        for name, time in times.items():
+        for label, time in times.items():
             ratio = typical(time.over(times["torchsa"])) if "torchsa" in times else ""
-            rows.append([title, name, f"{sizes[name]:,}", f"{time.warm:.3g} s", ratio])
+            rows.append([title, label, f"{runs[label]:,}", f"{time.warm:.3g} s", ratio])
     print_table(["Case", "Library", "Runs", f"To an error of {target}", "Over torchsa"], rows)
 
 
-def _runs_in_a_block(library: str, what: str, k: int, is_chaos: bool) -> int:
-    if library == "torchsa":
-        return k + 1 if what == "shapley" else 2 * k + 2
-    return 1 if is_chaos else 2**k if what == "shapley" else 2 * k + 1
+def python_with(module: str, jax_python: str | None) -> str | None:
+    if module == "jaxgsa":
+        return jax_python
+    return sys.executable if importlib.util.find_spec(module) else None
+
+
+def _runs_in_a_block(function: str, what: str, k: int) -> int:
+    if function.endswith("chaos"):
+        return 1
+    if function == "jaxgsa":
+        return 2**k if what == "shapley" else 2 * k + 1
+    return k + 1 if what == "shapley" else 2 * k + 2
 
 
 def model_alone(k: int, runs: int) -> Callable[[], None]:
@@ -224,7 +274,7 @@ def overhead(is_toy: bool) -> None:
     rows = []
     for what, k, n, cluster in cases[:: 3 if is_toy else 1]:
         n = 32 if is_toy else n
-        runs = n * _runs_in_a_block("torchsa", what, k, False)
+        runs = n * _runs_in_a_block("torchsa", what, k)
         entries = {
             "job": Entry(f"{MODULE}:at_size", ["torchsa", [what, k, cluster], n]),
             "model": Entry(f"{MODULE}:model_alone", [k, runs]),
@@ -277,9 +327,13 @@ MODULE = "benchmarks.dependence"
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="speed, overhead or coverage")
-    parser.add_argument("--jax", metavar="PYTHON", help="an interpreter that has jaxgsa")
+    parser.add_argument("--jax-python", help="a Python that has jaxgsa and psutil installed")
     parser.add_argument("--toy", action="store_true", help="only see that it runs")
     args = parser.parse_args()
-    parts = {"speed": lambda toy: speed(args.jax, toy), "overhead": overhead, "coverage": coverage}
+    parts = {
+        "speed": lambda toy: speed(args.jax_python, toy),
+        "overhead": overhead,
+        "coverage": coverage,
+    }
     for part in args.parts or ["speed", "overhead"]:
         parts[part](args.toy)

@@ -21,7 +21,7 @@ PEERS = {  # by their module, with the measures that they have
     "jaxgsa": MEASURES,
     "openturns": ("hsic",),
 }
-DENSE_ROWS = 2000  # the peers' HSIC holds matrices of rows × rows, so it gets no more than these
+DENSE_ROWS = 2000  # the peers' HSIC holds matrices of rows × rows, so it also runs on only these
 
 
 def runs(rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -38,7 +38,7 @@ def torchsa(name: str, rows: int) -> Job:
 
 
 def salib(name: str, rows: int) -> Job:
-    """Its PAWN has no intervals."""
+    """Its PAWN has no intervals, and its delta always comes in further variants."""
     analyze, (x, y) = importlib.import_module(f"SALib.analyze.{name}").analyze, runs(rows)
     problem = {"num_vars": K, "names": [f"x{i}" for i in range(K)]}
     warnings.simplefilter("ignore")
@@ -47,7 +47,7 @@ def salib(name: str, rows: int) -> Job:
 
     def job() -> Any:
         found = analyze(problem, x, y, num_resamples=RESAMPLES, seed=1, method="delta")
-        return next(list(values) for key, values in found.items() if key.startswith("delta"))
+        return list(found["delta_raw"])
 
     return job
 
@@ -60,7 +60,7 @@ def jaxgsa(name: str, rows: int, resamples: int = RESAMPLES) -> Job:
     module, quantity = {
         "delta": (jaxgsa.borgonovo, "delta"),
         "pawn": (jaxgsa.pawn, "pawn"),
-        "hsic": (jaxgsa.hsic, "R2_HSIC"),
+        "hsic": (jaxgsa.hsic, "R2"),
         "transport": (jaxgsa.optimal_transport, "ot"),
     }[name]
     problem = jaxgsa.Problem.from_dict({f"x{i}": (-np.pi, np.pi) for i in range(K)})
@@ -98,8 +98,10 @@ def speed(arguments: argparse.Namespace) -> None:
     table = []
     for name in MEASURES:
         jobs = {"torchsa": ("torchsa", arguments.rows)}
-        rows = min(arguments.rows, DENSE_ROWS) if name == "hsic" else arguments.rows
-        jobs |= {peer: (peer, rows) for peer in pythons if name in PEERS[peer]}
+        rows, able = arguments.rows, [peer for peer in pythons if name in PEERS[peer]]
+        jobs |= {peer: (peer, rows) for peer in able}
+        if name == "hsic" and rows > DENSE_ROWS:
+            jobs |= {f"{peer}, fewer rows": (peer, DENSE_ROWS) for peer in able}
         if "jaxgsa" in jobs and name in ("pawn", "transport"):
             jobs["jaxgsa, no intervals"] = "jaxgsa", rows, 0
         if "SALib" in jobs and name == "pawn":
@@ -116,7 +118,8 @@ def speed(arguments: argparse.Namespace) -> None:
         found = side_by_side(entries, sittings=1, rounds=1 if name in ("delta", "hsic") else 3)
         ours = found["torchsa"]
         for label, one in found.items():
-            cells = [one.cap, f"over {arguments.cap_seconds / ours.warm:.0f}×", ""]
+            bound = f"over {arguments.cap_seconds / ours.warm:.0f}×"
+            cells = [one.cap, bound if one.cap.endswith(" s") else "", ""]
             if not one.cap:
                 values = " ".join(f"{value:.3f}" for value in one.answer[:4])
                 cells = [f"{one.warm:.3g}", typical(one.over(ours)), values]
@@ -160,8 +163,8 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help="by default speed and large")
     parser.add_argument("--jax-python", help="a Python that has jaxgsa and psutil installed")
     parser.add_argument("--rows", type=int, default=10_000, help="large takes 100 times as many")
-    parser.add_argument("--cap-seconds", type=float, default=15, help="for one run of a peer")
-    parser.add_argument("--repeats", type=int, default=100, help="of each case, for coverage")
+    parser.add_argument("--cap-seconds", type=float, default=20, help="for one run of a peer")
+    parser.add_argument("--repeats", type=int, default=40, help="of each case, for coverage")
     arguments = parser.parse_args()
     for part in arguments.parts or ("speed", "large"):
         parts[part](arguments)

@@ -248,7 +248,7 @@ def test_rtol_and_the_budget():
         sa.indices(total, L, max_evaluations=100)
     with pytest.raises(ValueError, match="gradients needs independent"):
         sa.indices(total, L, gradients=True)
-    with pytest.raises(ValueError, match="noisy needs independent.*Seed"):
+    with pytest.raises(ValueError, match=r"noisy needs independent.*Seed"):
         sa.indices(total, L, noisy=True)
 
 

@@ -230,7 +230,7 @@ def test_doubtful_data_is_named():
         sa.hsic(np.tile(x, (3, 1)), np.tile(x[:, 0], 3), seed=0)
     with pytest.warns(UserWarning, match="'x1' and 'x2' are strongly correlated"):
         sa.pawn(x[:, [0, 0]], x[:, 0], seed=0)
-    with pytest.raises(ValueError, match="table of runs.*not a dict"):
+    with pytest.raises(ValueError, match=r"table of runs.*not a dict"):
         sa.delta({"a": x[:, 0]}, x[:, 0])
     with pytest.raises(ValueError, match="'x2' has 400 categories"):
         sa.delta(x, x[:, 0], categorical=[1])
