@@ -10,6 +10,7 @@ from tests.helpers import STREAMING, assert_same_intervals
 
 PROBLEM = sa.Problem({"x1": (0, 1), "x2": sa.LogNormal(0, 0.3), "x3": sa.Normal(0, 1)})
 WATCHED = {
+    "shapley": "shapley",
     "morris": "mu_star",
     "dgsm": "upper_bound",
     "dgsm by differences": "upper_bound",

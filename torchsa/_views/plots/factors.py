@@ -46,7 +46,7 @@ def indices(
         for row, missing in zip(y[~known], value[~known], strict=True):
             ax.text(0, row, f" {missing}", va="center", fontsize="small")
     floor_name = result.measure(names[0]).floor
-    if quantity is None and floor_name:
+    if quantity is None and floor_name and (output is not None or result.outputs == 1):
         floor = canvas.values(floor_name, output)[0, places]
         handles += ax.plot(floor, range(len(places)), "|", color="C3", markersize=12, mew=2)
     ax.axvline(0, color="0.1", linewidth=0.6)

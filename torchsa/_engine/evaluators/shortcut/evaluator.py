@@ -32,6 +32,7 @@ class SkipFirstLayer:
         self.shortcut = (
             (bool(model.modules) if is_wanted is None else is_wanted)
             and not model.is_compiled
+            and calls.plan.fill is None  # lazy rows know only the layout's own
             and can_skip(calls.plan.layout, calls.witness.dtype)
             and self._agrees()
         )
