@@ -171,6 +171,12 @@ def of_indices(problem=SINGLES, **options):
     return study
 
 
+def of_noisy_model(device):
+    problem = sa.Problem(FACTORS | {"seed": sa.Seed()})
+    options = {"tol": None, "max_evaluations": 3000, "seed": 0, "device": device}
+    return sa.indices(lambda x: model(x[:, :4]) + x[:, 4:] % 7 / 7, problem, noisy=True, **options)
+
+
 def of_rows(device):
     x = torch.rand(50, 4, generator=torch.Generator().manual_seed(0)).to(device)
     problem = sa.Problem.from_data(x, groups={"g": ["x1", "x3"]}, dependence="rows")
@@ -217,8 +223,8 @@ STUDIES = {
     "sobol_fitted": sobol(problem=EVERY_KIND, estimator="fitted", **DROP),
     "sobol_design_fitted": of_design(sa.SobolDesign, estimator="fitted"),
     "indices": of_indices(GROUPED),
-    "indices_in_stages": of_indices(sa.Problem.uniform(70), rtol=0.9, max_evaluations=60_000),
-    "indices_noisy": of_indices(sa.Problem(FACTORS | {"seed": sa.Seed()}), noisy=True),
+    "indices_in_stages": of_indices(sa.Problem.uniform(70), rtol=0.9, max_evaluations=120_000),
+    "indices_noisy": of_noisy_model,
     "sobol_ensemble": of_ensemble,
     "sobol_simulator": of_simulator,
     "indices_dependent": of_indices(correlated("ab", "bc", "cd")),

@@ -1,8 +1,10 @@
 """A study that can grow, be saved, be resumed and be shared among ranks."""
 
 import time
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Protocol
 
 from torch import Tensor
@@ -181,7 +183,8 @@ class Study:
             yield batch
 
     def _run_alone(self) -> None:
-        self.runner.kept.save = self._save
+        # A proxy, since a cycle would keep the sums alive until the garbage collector runs.
+        self.runner.kept.save = partial(Study._save, weakref.proxy(self))
         checked_at = time.monotonic()
         for batch in self._batches(self.sums.done, self.n):
             # Failed runs must not get into a checkpoint; without one, spare the device the wait.
