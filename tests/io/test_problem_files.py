@@ -1,3 +1,5 @@
+from importlib.metadata import version
+
 import numpy as np
 import pytest
 from SALib import ProblemSpec
@@ -47,6 +49,8 @@ def read(tmp_path):
     ],
 )
 def test_marginals_are_those_of_salib(dist, bounds):
+    if dist == "weibull" and version("SALib") in ("1.5.0", "1.5.1"):
+        pytest.skip("The SALib that goes with NumPy 1 has no Weibull distribution.")
     spec = {"num_vars": 1, "names": ["a"], "bounds": [bounds], "dists": [dist]}
     u = np.linspace(0.01, 0.99, 25)
     ours = Problem.from_salib(spec).distributions[0]._quantile(u)
