@@ -104,6 +104,24 @@ def test_intervals_cover_in_hard_cases(name):
     assert coverage.min() >= 0.8
 
 
+def test_a_tail_beyond_the_sample_widens_the_variance_and_the_aggregates():
+    case = hard_cases()["growth"]
+
+    def twice(x):
+        return case.model(x)[:, None] * x.new_tensor([1, 3])
+
+    exact = {
+        "variance": torch.tensor([1, 9]) / 12 / case.first_order[0],
+        "mean_dimension": case.total_order.sum(),
+        "aggregate_total_order": torch.as_tensor(case.total_order),
+    }
+    results = [fitted(twice, case.problem, 512, seed=seed, replicates=8) for seed in range(20)]
+    for name, truth in exact.items():
+        ends = [result.interval(name) for result in results]
+        held = torch.stack([(low <= truth) & (truth <= high) for low, high in ends])
+        assert held.double().mean(0).min() >= 0.85, name
+
+
 def test_a_group_keeps_the_interactions_among_its_members(ishigami):
     factors = dict(zip(ishigami.problem.names, ishigami.problem.distributions, strict=True))
     problem = sa.Problem(factors | {"c": sa.Constant(1)}, groups={"g": ["x1", "x3"]})

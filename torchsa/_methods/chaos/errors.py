@@ -3,7 +3,6 @@
 from torch import Tensor
 
 from torchsa._methods.fitted.estimate import Estimate
-from torchsa._results.quantity import Quantity
 from torchsa._results.report import Report
 
 ERRORS_IN_A_MARGIN = 2
@@ -14,13 +13,9 @@ def doubt_of(bias: Tensor) -> Tensor:
     return (bias / ERRORS_IN_A_MARGIN).square()
 
 
-def quantity_of(estimate: Estimate) -> Quantity:
-    return Quantity(estimate.value, estimate.squared_error.sqrt())
-
-
 def add_share(report: Report, name: str, effect: Estimate, whole: Tensor, weights: Tensor) -> None:
     """An effect over the `whole` variance. `weights` put several outputs in one unit."""
-    report.add_estimate(name, quantity_of(effect.over(whole)))
+    report.add_estimate(name, effect.over(whole).quantity())
     if report.findings.outputs > 1:
         share = effect.weighted_sum(weights).over((whole * weights).sum(1, keepdim=True))
-        report.add_estimate(f"aggregate_{name}", quantity_of(share).map(lambda t: t[:, 0]))
+        report.add_estimate(f"aggregate_{name}", share.quantity().map(lambda t: t[:, 0]))

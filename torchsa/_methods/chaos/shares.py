@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsa._checks import require_fits
 from torchsa._methods.chaos.basis import Basis
-from torchsa._methods.chaos.errors import doubt_of, quantity_of
+from torchsa._methods.chaos.errors import doubt_of
 from torchsa._methods.chaos.expansion import products
 from torchsa._methods.chaos.fit import Fit
 from torchsa._methods.fitted.estimate import Estimate
@@ -55,7 +55,7 @@ class TermShares:
     def effect(self, credit: np.ndarray, missed: Tensor) -> Estimate:
         """The variance with this credit, of which the fit may lack as much as `missed`."""
         effect = Estimate.of(torch.from_numpy(credit).to(missed.device) @ self.variances)
-        return effect._replace(doubt=effect.doubt + doubt_of(missed) + LEAST_ERROR**2)
+        return effect.with_doubt(doubt_of(missed) + LEAST_ERROR**2)
 
     def add_pairs(self, report: Report, has: np.ndarray) -> None:
         """The second-order indices. `has` tells the groups in each term."""
@@ -68,7 +68,7 @@ class TermShares:
             place[i, j] = place[j, i] = number
         index = torch.from_numpy(place).to(self.whole.device)
         diagonal = torch.eye(groups, dtype=torch.bool, device=index.device)[:, :, None]
-        share = quantity_of(self.effect(credit, self.fit.misfit).over(self.whole))
+        share = self.effect(credit, self.fit.misfit).over(self.whole).quantity()
         report.add_estimate(
             "second_order", share.map(lambda t: t[index].masked_fill(diagonal, math.nan))
         )
@@ -76,14 +76,13 @@ class TermShares:
     def add_moments(self, report: Report, deviation: Tensor) -> None:
         """In place of the rows' own, and with the share of the variance that the fit misses."""
         misfit, whole = self.fit.misfit, Estimate.of(self.whole)
-        mean = quantity_of(Estimate.of(self.mean)).map(lambda t: t * deviation)
+        mean = Estimate.of(self.mean).quantity().map(lambda t: t * deviation)
         report.add("mean", report.findings["mean"].value + mean.value, mean.error)
-        variance = quantity_of(whole._replace(doubt=doubt_of(misfit + LEAST_ERROR))).map(
-            lambda t: t * deviation**2
-        )
+        whole = whole._replace(doubt=doubt_of(misfit + LEAST_ERROR))
+        variance = whole.quantity().map(lambda t: t * deviation**2)
         report.add("variance", variance.value, variance.error)
         squares = Estimate.of(_segment_means(self.fit.errors.square()))
-        report.add_estimate("fit_error", quantity_of(squares), skewed=True)
+        report.add_estimate("fit_error", squares.quantity(), skewed=True)
         report.findings.degrees_of_freedom = SEGMENTS - 1
 
 

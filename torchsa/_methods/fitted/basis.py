@@ -22,6 +22,7 @@ LEAST_LEVEL = 2.0**-31  # that a point can have
 # A function whose variance lies in a tail that samples hardly reach cannot be fitted.
 MOST_KURTOSIS_FOR_LINE, MOST_KURTOSIS_FOR_SQUARE = 2000, 4
 DEPENDENT = 1e-10  # the share of a function's square that earlier ones must leave, for it to count
+FAR_LEVELS = 2.0 ** -np.arange(1, 32)  # how near to an end samples of 1, 2, 4, ... blocks come
 GAUSS_NODES, GAUSS_WEIGHTS = legendre.leggauss(6)
 
 
@@ -32,12 +33,15 @@ class Nodes(NamedTuple):
     weights: np.ndarray
     levels: np.ndarray
     edges: np.ndarray
+    is_open: tuple[bool, bool] = False, False  # whether it has no lower bound, and no upper one
 
 
 class Table(NamedTuple):
     edges: np.ndarray  # [cells - 1]
     lines: np.ndarray  # [cells, 2, size]: each function's intercept and slope
     is_complete: bool  # whether every function of the factor is a sum of these
+    # [levels, all or no powers, ends, size]: the functions at each of `FAR_LEVELS` from an open end
+    far: np.ndarray
 
 
 class Basis:
@@ -53,7 +57,8 @@ class Basis:
         self.depth = min(max(1, *map(len, members)), most)
         columns, kinds = np.zeros((2, self.depth, len(members)), dtype=np.int64)
         origins, units = np.zeros(columns.shape), np.ones(columns.shape)
-        tables = [Table(np.zeros(self._cells - 1), np.zeros((self._cells, 2, size)), False)]
+        lines, far = np.zeros((self._cells, 2, size)), np.zeros((len(FAR_LEVELS), 2, 2, size))
+        tables = [Table(np.zeros(self._cells - 1), lines, False, far)]
         recipes = {marginal: marginal.recipe() for marginal in set(factors.marginals)}
         known: dict[object, int] = {}  # factors that differ in location and scale share a table
         for group, own in enumerate(members):
@@ -68,10 +73,11 @@ class Basis:
                 place = turn, group
                 columns[place], kinds[place] = column, known[key]
                 origins[place], units[place] = origin, abs(unit)
-        edges, lines, is_complete = map(np.array, zip(*tables, strict=True))
+        edges, lines, is_complete, far = map(np.array, zip(*tables, strict=True))
         self.is_single = np.array([len(own) == 1 for own in members])
         self.is_complete = is_complete[kinds[0]] & self.is_single
         self._arrays = Resident(columns, kinds, origins, units, edges, lines.reshape(-1, 2 * size))
+        self._far = Resident(kinds, far)
 
     def at(self, values: Tensor, groups: Tensor) -> Tensor:
         """These groups' functions at `values` `[..., k]`, as float64 `[groups, ..., size]`."""
@@ -85,6 +91,17 @@ class Basis:
             intercepts, slopes = lines.index_select(0, cells.flatten()).split(self.size, 1)
             found.append(torch.addcmul(intercepts, slopes, x.view(-1, 1)))
         return sum(found[1:], found[0]).view(len(groups), *values.shape[:-1], self.size)
+
+    def extrapolated(self, fit: Tensor, groups: np.ndarray, blocks: Tensor) -> Tensor:
+        """About how much variance a fit `[groups, size, outputs]` guesses beyond the sample.
+
+        Powers of the factor carry on as they began. The other functions level off out there.
+        """
+        kinds, far = self._far.on(fit.device)
+        level = blocks[:, 0].log2().round().long().clamp_max(len(FAR_LEVELS) - 1)
+        functions = far[kinds[:, torch.from_numpy(groups).to(fit.device)], level].sum(0)
+        whole, beyond_powers = (functions @ fit[:, None]).unbind(1)
+        return (whole * beyond_powers).abs().sum(1) / (2 * blocks)
 
 
 def _nodes(marginal: Marginal, cells: int) -> Nodes:
@@ -100,7 +117,8 @@ def _nodes(marginal: Marginal, cells: int) -> Nodes:
     halves = np.diff(cuts)[:, None] / 2
     levels = (cuts[:-1, None] + halves * (GAUSS_NODES + 1)).ravel()
     x = marginal.quantile(np.concatenate([levels.clip(LEAST_LEVEL, 1 - LEAST_LEVEL), inner]))
-    return Nodes(x[: len(levels)], (halves * GAUSS_WEIGHTS).ravel(), levels, x[len(levels) :])
+    weights, is_open = (halves * GAUSS_WEIGHTS).ravel(), (low == -np.inf, high == np.inf)
+    return Nodes(x[: len(levels)], weights, levels, x[len(levels) :], is_open)
 
 
 def _listed_nodes(values: np.ndarray, weights: np.ndarray, inner: np.ndarray) -> Nodes:
@@ -117,7 +135,7 @@ def _standardised(nodes: Nodes, origin: float, unit: float) -> Nodes:
 
 def _table(nodes: Nodes, size: int, cells: int, slots: slice) -> Table:
     """The first functions of a factor, in these slots of `size`."""
-    x, weights, _, edges = nodes
+    x, weights, edges = nodes.x, nodes.weights, nodes.edges
     cell = np.searchsorted(edges, x)
 
     def by_cell(values: np.ndarray) -> np.ndarray:
@@ -129,9 +147,11 @@ def _table(nodes: Nodes, size: int, cells: int, slots: slice) -> Table:
     offsets = x - centres[cell]
     has_spread = np.bincount(cell, minlength=cells) > 1
     tilt = _inverse_root(by_cell(offsets**2) * has_spread)
+    constant, *polynomials = legendre.legvander(2 * nodes.levels - 1, size).T
+    powers = _powers(nodes)
     projected = [
         np.concatenate([by_cell(function) * level, by_cell(function * offsets) * tilt])
-        for function in _candidates(nodes, size)
+        for function in (constant, *powers, *polynomials)
     ]
     # High polynomials of a few values are all but dependent, so single cells fill the rest.
     projected += list(np.eye(cells, 2 * cells)[level > 0][: size + 1])
@@ -142,12 +162,21 @@ def _table(nodes: Nodes, size: int, cells: int, slots: slice) -> Table:
     own[:, 1] = functions[cells:] * tilt[:, None]
     own[:, 0] = functions[:cells] * level[:, None] - own[:, 1] * centres[:, None]
     edges = np.pad(edges, (0, cells - 1 - len(edges)), constant_values=np.inf)
-    return Table(edges, lines, functions.shape[1] == len(x) - 1)
+    far = np.stack(2 * [_far_out(nodes, edges, lines)], 1)
+    far[:, 1, :, slots][:, :, : len(powers)] = 0
+    return Table(edges, lines, functions.shape[1] == len(x) - 1, far)
 
 
-def _candidates(nodes: Nodes, size: int) -> list[np.ndarray]:
-    """Functions at the nodes, from the constant on."""
-    x, weights, levels, _ = nodes
+def _far_out(nodes: Nodes, edges: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """The functions `[levels, ends, size]`, or 0 at an end with a bound."""
+    x = np.interp(np.stack([FAR_LEVELS, 1 - FAR_LEVELS], 1), nodes.levels, nodes.x)
+    intercepts, slopes = np.moveaxis(lines[np.searchsorted(edges, x)], 2, 0)
+    return np.where(np.array(nodes.is_open)[:, None], intercepts + slopes * x[:, :, None], 0)
+
+
+def _powers(nodes: Nodes) -> list[np.ndarray]:
+    """The factor and its square at the nodes, as far as their tails allow."""
+    x, weights = nodes.x, nodes.weights
     with np.errstate(all="ignore"):
         z = x - weights @ x
         z = z / np.sqrt(weights @ z**2)
@@ -155,8 +184,7 @@ def _candidates(nodes: Nodes, size: int) -> list[np.ndarray]:
     powers = [z] if kurtosis < MOST_KURTOSIS_FOR_LINE else []
     if kurtosis < MOST_KURTOSIS_FOR_SQUARE:
         powers.append(z**2)
-    constant, *polynomials = legendre.legvander(2 * levels - 1, size).T
-    return [constant, *powers, *polynomials]
+    return powers
 
 
 def _orthonormal(vectors: list[np.ndarray], most: int) -> np.ndarray:

@@ -21,6 +21,7 @@ BLOCKS_PER_FUNCTION = 8
 NORMAL_KURTOSIS, USUAL_KURTOSIS, RARE_KURTOSIS = 3, 10, 150
 MOST_PENALTY_GROWTH = 30
 MISSED_STEPS = 2  # how many large steps a sample that holds few of them may lack
+LONG_TAIL_KURTOSIS, STEPS_IN_TAIL = 8, 2.5  # the tail holds so many of the largest squared step
 LEAST_ERROR = 1e-6  # of a total effect: the basis is orthonormal to about this
 STRAY_PER_FUNCTION, STRAY_ALLOWANCE = 4, 30  # of a chi-square statistic with mean 1 a function
 GAP_ERRORS = 3  # standard errors, beyond which dropped blocks have changed a fit's variance
@@ -52,6 +53,7 @@ class Effects(NamedTuple):
     kurtosis: Tensor
     is_stray: Tensor  # whether the sample defies the distribution, so that nothing is fitted
     unseen: Tensor  # the most that the main effect may have in functions finer than the basis
+    tail: Tensor  # the error from values beyond the sample, which the variance has as well
 
     def updated(self, groups: np.ndarray, fresh: "Effects") -> "Effects":
         """With fresh effects for these groups."""
@@ -114,13 +116,24 @@ def _effects(sample: Sample, basis: Basis, groups: np.ndarray) -> Effects:
     missed = MISSED_STEPS * (sample.kurtosis - USUAL_KURTOSIS).clamp_min(0) / blocks
     doubt = (missed * misfit / 2).square() + (LEAST_ERROR * total.mean(0)).square()
     return Effects(
-        first._replace(doubt=first.doubt + doubt),
-        Estimate.of(total)._replace(doubt=doubt),
+        first.with_doubt(doubt),
+        Estimate.of(total).with_doubt(doubt),
         control,
         sample.kurtosis,
         is_stray,
         unseen,
+        _unfitted_tail(sample, misfit) + basis.extrapolated(fit, groups, blocks),
     )
+
+
+def _unfitted_tail(sample: Sample, misfit: Tensor) -> Tensor:
+    """About how much variance lies in steps larger than any seen, as far as the fit lacks it."""
+    fourths, blocks = sample.means["d*d*d*d"], sample.blocks.clamp_min(1)
+    # In a long tail one step makes up most of the largest segment's lead.
+    largest = ((fourths.amax(0) - fourths.mean(0)).clamp_min(0) * blocks / len(fourths)).sqrt()
+    unfitted = (misfit / sample.means["d*d"].mean(0).clamp_min(TINY)).sqrt()
+    length = 1 - LONG_TAIL_KURTOSIS / sample.kurtosis.clamp_min(LONG_TAIL_KURTOSIS)
+    return STEPS_IN_TAIL * length * unfitted * largest / (2 * blocks)
 
 
 def _outlook(basis: Basis, groups: np.ndarray, sample: Sample, is_stray: Tensor) -> Outlook:

@@ -5,6 +5,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchsa._results.quantity import Quantity
+
 # Of an overcount. The rest stays, since an estimate that is low by chance has a low error too.
 CORRECTED = 0.5
 TINY = torch.finfo(torch.float64).tiny
@@ -48,6 +50,12 @@ class Estimate(NamedTuple):
         scatter = (self.values - self.value).square().sum(0) / (segments * (segments - 1))
         spare = CORRECTED * self.overcount
         return (scatter - spare).maximum(scatter.minimum(spare)) + self.doubt
+
+    def quantity(self) -> Quantity:
+        return Quantity(self.value, self.squared_error.sqrt())
+
+    def with_doubt(self, more: Tensor) -> Self:
+        return self._replace(doubt=self.doubt + more)
 
     def over(self, whole: Tensor) -> Self:
         """As a share of the mean of `whole`, whose error partly cancels this one's."""

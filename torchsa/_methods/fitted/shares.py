@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchsa._checks import listing
@@ -29,7 +28,7 @@ class Shares:
         counts: Tensor,
         reach: Tensor | float = 1.0,
     ) -> None:
-        self.effects = effects
+        self.effects, self._reach = effects, reach
         a, b, a_squared, b_squared = (segment_values(moments[n][:, 0], counts) for n in MOMENTS)
         centre = (a + b).mean(0) / 2
         plain = (a_squared + b_squared) / 2 - centre * (a + b - centre)
@@ -57,23 +56,36 @@ class Shares:
         """The index whose name starts with "first_order" or "total_order"."""
         is_total = name.startswith("total_order")
         effect = self.effects.total if is_total else self.effects.first
-        report.add_estimate(
-            name, _quantity(effect.over(self.variance)), known=known, skewed=is_total
-        )
+        share = self._share(effect, self.variance, self.effects.tail)
+        report.add_estimate(name, share, known=known, skewed=is_total)
         if f"aggregate_{name}" in report.findings.measures and report.findings.outputs > 1:
             weights = report.output_weights()
-            whole = (self.variance * weights).sum(1, keepdim=True)
-            aggregate = _quantity(effect.weighted_sum(weights).over(whole))
+            whole, tail = (
+                (each * weights).sum(1, keepdim=True) for each in (self.variance, self.effects.tail)
+            )
+            aggregate = self._share(effect.weighted_sum(weights), whole, tail)
             fixed = report.constant_groups()
             aggregate = aggregate.map(lambda tensor: tensor[:, 0].masked_fill(fixed, 0))
             report.add_estimate(f"aggregate_{name}", aggregate, skewed=is_total)
 
+    def _share(self, effect: Estimate, variance: Tensor, tail: Tensor) -> Quantity:
+        """A group's tail raises its own effect, and lowers every share through the variance."""
+        share, own = effect.over(variance), tail / variance.mean(0)
+        shared = (own * self._reach).square()
+        of_others = share.value.square() * (shared.sum(0) - shared)
+        of_own = (own * (1 - share.value * self._reach)).square()
+        return share.with_doubt(of_own + of_others).quantity()
+
     def add_overall(self, report: Report) -> None:
         """The variance, in place of the plain one, and the mean dimension."""
-        report.add_estimate("variance", _quantity(Estimate.of(self.variance)), skewed=True)
+        tail = self.effects.tail
+        variance = Estimate.of(self.variance).with_doubt((tail * self._reach).square().sum(0))
+        report.add_estimate("variance", variance.quantity(), skewed=True)
         totals = self.effects.total.values.masked_fill(report.constant_groups()[:, None], 0)
-        dimension = _quantity(Estimate.of(totals.sum(1, keepdim=True)).over(self.variance))
-        report.add_estimate("mean_dimension", dimension.map(lambda tensor: tensor[0]), skewed=True)
+        dimension = Estimate.of(totals.sum(1, keepdim=True)).over(self.variance)
+        shifts = tail / variance.value * (1 - dimension.value * self._reach)
+        found = dimension.with_doubt(shifts.square().sum(0)).quantity()
+        report.add_estimate("mean_dimension", found.map(lambda tensor: tensor[0]), skewed=True)
 
     def note_strays(self, report: Report) -> None:
         is_stray = self.effects.is_stray.any(1)
@@ -83,7 +95,3 @@ class Shares:
                 f"The runs do not follow the problem's distribution for {listing(names)}, so no "
                 "effect was fitted there, and the indices describe the runs as they are."
             )
-
-
-def _quantity(estimate: Estimate) -> Quantity:
-    return Quantity(estimate.value, torch.sqrt(estimate.squared_error))

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torchsa._methods.chaos.errors import add_share, doubt_of, quantity_of
+from torchsa._methods.chaos.errors import add_share, doubt_of
 from torchsa._methods.fitted.estimate import TINY, Estimate, segment_values
 from torchsa._results.quantity import Quantity
 from torchsa._results.report import Report
@@ -61,14 +61,14 @@ class Comparison:
             add_share(report, name, effect, whole, report.output_weights())
         summed = Estimate.of(effect.values.sum(1, keepdim=True))
         summed = summed._replace(doubt=effect.doubt.sqrt().sum(0, keepdim=True).square())
-        report.add_estimate("mean_dimension", quantity_of(summed.over(whole)).map(lambda t: t[0]))
+        report.add_estimate("mean_dimension", summed.over(whole).quantity().map(lambda t: t[0]))
         shift = report.findings["mean"].value - report.segments.means["a"][0] * report.scale
         mean = self._corrected(self._mean("y"), self._mean("Y"), self._known["mean"], self._slope)
-        mean = mean._replace(doubt=mean.doubt + self._doubt / self._whole.value)
-        report.add_estimate("mean", quantity_of(mean))
+        mean = mean.with_doubt(self._doubt / self._whole.value)
+        report.add_estimate("mean", mean.quantity())
         report.findings["mean"].value += shift
-        variance = self._whole._replace(doubt=self._whole.doubt + self._doubt + self._tail_doubt)
-        report.add_estimate("variance", quantity_of(variance))
+        variance = self._whole.with_doubt(self._doubt + self._tail_doubt)
+        report.add_estimate("variance", variance.quantity())
 
     def _effect(self, name: str) -> Estimate:
         own, cheap = (self._sampled(name, *letters) for letters in ("ybd", "YBD"))
