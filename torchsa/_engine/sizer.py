@@ -12,6 +12,7 @@ from torchsa._checks import MAX_POINTS, require_fits
 from torchsa._devices import CHUNK_VALUES, call_values, power_of_two_within
 from torchsa._engine.plan import Plan
 from torchsa._engine.ramp import QUICK_SECONDS, Ramp, peak_bytes
+from torchsa._engine.trace import Trace
 from torchsa._engine.witness import Witness
 from torchsa._wording import option
 
@@ -34,15 +35,21 @@ class CallSizer:
         is_safe = trace.stays_small and seconds < QUICK_SECONDS
         self._ramp = None if batch_size or is_safe else Ramp(rows, seconds, pace)
         if batch_size is None:
-            room = max(call_values(device), LARGEST_TEMPORARY)
-            self.ceiling = max(room // max(trace.widths, default=1), 1)
-            if device.type != "cpu" and trace.may_attend:
-                self.ceiling = min(self.ceiling, ATTENTION_ROWS)
+            self.ceiling = self.ceiling_for(trace)
         elif device.type == "cpu":
             rows = min(batch_size, plan.evaluations)
             size = rows * len(plan.factors) * witness.dtype.itemsize
             require_fits(f"A call of {rows:,} rows", size, f"Lower {option('batch_size')}.")
         self.full_rows = self.ceiling
+
+    def ceiling_for(self, trace: Trace) -> int:
+        """The most rows in a call that does what was traced, which may be a part of the model."""
+        has_shrunk, device = self._most_blocks < MAX_POINTS, self._witness.device
+        if self.batch_size or has_shrunk:
+            return self.ceiling
+        room = max(call_values(device), LARGEST_TEMPORARY)
+        rows = max(room // max(trace.widths, default=1), 1)
+        return min(rows, ATTENTION_ROWS) if device.type != "cpu" and trace.may_attend else rows
 
     def for_rows(self, plan: Plan) -> Self:
         """For another plan of the same model, with what this one has learnt of its calls."""

@@ -26,10 +26,11 @@ class Trace(TorchFunctionMode):
     """Within its `with` block, notes what is done to so many rows.
 
     `widths` are the results' values per row, and `dtypes` the types that they are worked out in.
+    Results of the types `without` are passed over.
     """
 
-    def __init__(self, rows: int) -> None:
-        self._rows = rows
+    def __init__(self, rows: int, without: tuple[type, ...] = ()) -> None:
+        self._rows, self._without = rows, without
         self.widths: set[int] = set()
         self.dtypes: set[torch.dtype] = set()
         self.has_step = self.has_attention = self.has_failed = self._may_grow = False
@@ -54,7 +55,8 @@ class Trace(TorchFunctionMode):
             self.has_failed = True
             raise
         results = result if isinstance(result, tuple) else (result,)
-        tensors = [each for each in results if isinstance(each, Tensor) and not each.is_nested]
+        seen = (each for each in results if not isinstance(each, self._without))
+        tensors = [each for each in seen if isinstance(each, Tensor) and not each.is_nested]
         if not torch.compiler.is_compiling():
             self._note(name_of(func), args, kwargs, tensors)
         return result

@@ -202,6 +202,16 @@ def test_calls_are_sized_by_the_widest_activation(outputs):
     assert max(sizes) * 6000 <= 2**22
 
 
+@pytest.mark.parametrize("middle", [6, 4096])
+def test_only_the_values_that_are_made_limit_a_call(middle):
+    """A middle layer as wide as the outputs takes room. The outputs take none."""
+    with seeded(0):
+        first, last = nn.Linear(K, 6), [nn.Linear(middle, 6), nn.Tanh(), nn.Linear(6, 4096)]
+        model = nn.Sequential(first, nn.Tanh(), nn.Linear(6, middle), nn.Tanh(), *last)
+    _, batches = study(model.requires_grad_(False), n=2048)
+    assert (len(batches) == 1) == (middle == 6)
+
+
 @pytest.mark.parametrize("shortcut", [True, False])
 def test_a_checkpoint_knows_its_model_far_out_in_a_tail(tmp_path, shortcut):
     problem = sa.Problem(dict.fromkeys("abcd", sa.LogNormal(0, 6)))

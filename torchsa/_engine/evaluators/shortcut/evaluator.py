@@ -15,6 +15,7 @@ from torchsa._engine.evaluators.shortcut import hidden_sums
 from torchsa._engine.evaluators.shortcut.first_layer import FirstLayer, can_skip
 from torchsa._engine.evaluators.shortcut.hidden_sums import HiddenBatch
 from torchsa._engine.evaluators.shortcut.last_layer import Factored, stopping_short
+from torchsa._engine.evaluators.shortcut.lazy import LazyTensor
 from torchsa._engine.trace import Trace, product_precision
 
 TRIAL_ROWS = 16
@@ -133,7 +134,9 @@ class SkipLastLayer:
         if is_wide and is_exact and witness.device.type == "cpu":
             y = witness.y[: self._calls.sizer.batch_size]
             with suppress(Exception):  # the trial is the cause
-                factored = self._factored(witness.points(0, len(y)).values, range(1))
+                values = witness.points(0, len(y)).values
+                with Trace(len(y), without=(LazyTensor,)) as self._trace:
+                    factored = self._factored(values, range(1))
                 if factored and not witness.differs(witness.read(factored.outputs(), len(y)), y):
                     return len(factored.weight)
         return 0
@@ -141,7 +144,7 @@ class SkipLastLayer:
     def _hidden_batch(self, start: int, stop: int) -> HiddenBatch | None:
         calls, rows = self._calls, self._calls.plan.layout.rows
         call_rows = HIDDEN_CALL_VALUES // max(*self._inner.widths, self._width, TRIAL_ROWS)
-        call_rows = min(call_rows, calls.sizer.ceiling)
+        call_rows = min(call_rows, calls.sizer.ceiling_for(self._trace))
         blocks = power_of_two_within(min(call_rows // rows, calls.sizer.blocks_of_points))
         blocks = min(blocks, stop - start)
         outputs = calls.witness.outputs.count
