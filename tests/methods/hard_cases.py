@@ -47,6 +47,7 @@ def hard_cases(small=0):
         "wave": (lambda x: torch.sin(40 * x), of_wave(40)),
         "lognormal": (lambda x: x / 4, (math.e - 1) * math.e / 16, sa.LogNormal(0, 1)),
         "growth": (torch.exp, (math.e - 1) * math.e, sa.Normal(0, 1)),
+        "pole": (lambda x: x**-0.2, 1 / 0.6 - 1 / 0.8**2),
         "discrete": (
             lambda x: levels[x.long()],
             levels.double().var(correction=0),

@@ -23,6 +23,7 @@ LEAST_LEVEL = 2.0**-31  # that a point can have
 MOST_KURTOSIS_FOR_LINE, MOST_KURTOSIS_FOR_SQUARE = 2000, 4
 DEPENDENT = 1e-10  # the share of a function's square that earlier ones must leave, for it to count
 FAR_LEVELS = 2.0 ** -np.arange(1, 32)  # how near to an end samples of 1, 2, 4, ... blocks come
+RISE_SPAN, RISE_WEIGHT = 64, 2  # a rise starts so many times farther in, and counts so often
 GAUSS_NODES, GAUSS_WEIGHTS = legendre.leggauss(6)
 
 
@@ -33,15 +34,14 @@ class Nodes(NamedTuple):
     weights: np.ndarray
     levels: np.ndarray
     edges: np.ndarray
-    is_open: tuple[bool, bool] = False, False  # whether it has no lower bound, and no upper one
+    is_open: tuple[bool, bool] | None = None  # whether each end lacks a bound; None for a list
 
 
 class Table(NamedTuple):
     edges: np.ndarray  # [cells - 1]
     lines: np.ndarray  # [cells, 2, size]: each function's intercept and slope
     is_complete: bool  # whether every function of the factor is a sum of these
-    # [levels, all or no powers, ends, size]: the functions at each of `FAR_LEVELS` from an open end
-    far: np.ndarray
+    far: np.ndarray  # [levels, whole or guessed, ends, size]
 
 
 class Basis:
@@ -92,16 +92,12 @@ class Basis:
             found.append(torch.addcmul(intercepts, slopes, x.view(-1, 1)))
         return sum(found[1:], found[0]).view(len(groups), *values.shape[:-1], self.size)
 
-    def extrapolated(self, fit: Tensor, groups: np.ndarray, blocks: Tensor) -> Tensor:
-        """About how much variance a fit `[groups, size, outputs]` guesses beyond the sample.
-
-        Powers of the factor carry on as they began. The other functions level off out there.
-        """
+    def far_out(self, fit: Tensor, groups: np.ndarray, blocks: Tensor) -> Tensor:
+        """A fit where so many blocks end, `[groups, whole or guessed, ends, outputs]`."""
         kinds, far = self._far.on(fit.device)
         level = blocks[:, 0].log2().round().long().clamp_max(len(FAR_LEVELS) - 1)
         functions = far[kinds[:, torch.from_numpy(groups).to(fit.device)], level].sum(0)
-        whole, beyond_powers = (functions @ fit[:, None]).unbind(1)
-        return (whole * beyond_powers).abs().sum(1) / (2 * blocks)
+        return functions @ fit[:, None]
 
 
 def _nodes(marginal: Marginal, cells: int) -> Nodes:
@@ -162,16 +158,25 @@ def _table(nodes: Nodes, size: int, cells: int, slots: slice) -> Table:
     own[:, 1] = functions[cells:] * tilt[:, None]
     own[:, 0] = functions[:cells] * level[:, None] - own[:, 1] * centres[:, None]
     edges = np.pad(edges, (0, cells - 1 - len(edges)), constant_values=np.inf)
-    far = np.stack(2 * [_far_out(nodes, edges, lines)], 1)
-    far[:, 1, :, slots][:, :, : len(powers)] = 0
+    far = _far_out(nodes, edges, lines, np.arange(size)[slots][: len(powers)])
     return Table(edges, lines, functions.shape[1] == len(x) - 1, far)
 
 
-def _far_out(nodes: Nodes, edges: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    """The functions `[levels, ends, size]`, or 0 at an end with a bound."""
-    x = np.interp(np.stack([FAR_LEVELS, 1 - FAR_LEVELS], 1), nodes.levels, nodes.x)
-    intercepts, slopes = np.moveaxis(lines[np.searchsorted(edges, x)], 2, 0)
-    return np.where(np.array(nodes.is_open)[:, None], intercepts + slopes * x[:, :, None], 0)
+def _far_out(nodes: Nodes, edges: np.ndarray, lines: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    """The functions at `FAR_LEVELS`, and the part of them that is a guess there.
+
+    Powers of the factor carry on as they began, so they are no guess. At an end with a bound only
+    a last steep rise is one, which may be a pole's.
+    """
+    if nodes.is_open is None:
+        return np.zeros((len(FAR_LEVELS), 2, 2, lines.shape[2]))
+    gaps = np.stack([FAR_LEVELS, np.minimum(RISE_SPAN * FAR_LEVELS, 0.5)], 1)
+    x = np.interp(np.stack([gaps, 1 - gaps], 2), nodes.levels, nodes.x)
+    intercepts, slopes = np.moveaxis(lines[np.searchsorted(edges, x)], 3, 0)
+    far, inward = np.moveaxis(intercepts + slopes * x[..., None], 1, 0)
+    guessed = np.where(np.array(nodes.is_open)[:, None], far, RISE_WEIGHT * (far - inward))
+    guessed[:, :, powers] = 0
+    return np.stack([far, guessed], 1)
 
 
 def _powers(nodes: Nodes) -> list[np.ndarray]:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa._methods.fitted import tails
 from torchsa._methods.fitted.bands import SURE_FUNCTIONS, Outlook, main_effect
 from torchsa._methods.fitted.basis import Basis
 from torchsa._methods.fitted.estimate import TINY, Estimate, segment_values
@@ -21,7 +22,6 @@ BLOCKS_PER_FUNCTION = 8
 NORMAL_KURTOSIS, USUAL_KURTOSIS, RARE_KURTOSIS = 3, 10, 150
 MOST_PENALTY_GROWTH = 30
 MISSED_STEPS = 2  # how many large steps a sample that holds few of them may lack
-LONG_TAIL_KURTOSIS, STEPS_IN_TAIL = 8, 2.5  # the tail holds so many of the largest squared step
 LEAST_ERROR = 1e-6  # of a total effect: the basis is orthonormal to about this
 STRAY_PER_FUNCTION, STRAY_ALLOWANCE = 4, 30  # of a chi-square statistic with mean 1 a function
 GAP_ERRORS = 3  # standard errors, beyond which dropped blocks have changed a fit's variance
@@ -40,8 +40,8 @@ class Sample(NamedTuple):
     def of(cls, sums: Mapping[str, Tensor], has_gaps: bool) -> "Sample":
         counts = sums["(1)"][:, :, 0]
         means = {name: segment_values(term, counts) for name, term in sums.items()}
-        tails = kurtosis(means["d*d"], means["d*d*d*d"])
-        return cls(means, counts.sum(0)[:, None], tails, np.full(len(tails), has_gaps))
+        shapes = kurtosis(means["d*d"], means["d*d*d*d"])
+        return cls(means, counts.sum(0)[:, None], shapes, np.full(len(shapes), has_gaps))
 
 
 class Effects(NamedTuple):
@@ -115,6 +115,8 @@ def _effects(sample: Sample, basis: Basis, groups: np.ndarray) -> Effects:
     # The scatter of a few large steps says little about their mean.
     missed = MISSED_STEPS * (sample.kurtosis - USUAL_KURTOSIS).clamp_min(0) / blocks
     doubt = (missed * misfit / 2).square() + (LEAST_ERROR * total.mean(0)).square()
+    tail = tails.unfitted(mean["d*d"], mean["d*d*d*d"], sample.kurtosis, blocks, misfit)
+    tail += tails.guessed(basis.far_out(fit, groups, blocks), sample.kurtosis, blocks)
     return Effects(
         first.with_doubt(doubt),
         Estimate.of(total).with_doubt(doubt),
@@ -122,18 +124,8 @@ def _effects(sample: Sample, basis: Basis, groups: np.ndarray) -> Effects:
         sample.kurtosis,
         is_stray,
         unseen,
-        _unfitted_tail(sample, misfit) + basis.extrapolated(fit, groups, blocks),
+        tail,
     )
-
-
-def _unfitted_tail(sample: Sample, misfit: Tensor) -> Tensor:
-    """About how much variance lies in steps larger than any seen, as far as the fit lacks it."""
-    fourths, blocks = sample.means["d*d*d*d"], sample.blocks.clamp_min(1)
-    # In a long tail one step makes up most of the largest segment's lead.
-    largest = ((fourths.amax(0) - fourths.mean(0)).clamp_min(0) * blocks / len(fourths)).sqrt()
-    unfitted = (misfit / sample.means["d*d"].mean(0).clamp_min(TINY)).sqrt()
-    length = 1 - LONG_TAIL_KURTOSIS / sample.kurtosis.clamp_min(LONG_TAIL_KURTOSIS)
-    return STEPS_IN_TAIL * length * unfitted * largest / (2 * blocks)
 
 
 def _outlook(basis: Basis, groups: np.ndarray, sample: Sample, is_stray: Tensor) -> Outlook:
