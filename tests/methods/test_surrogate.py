@@ -94,6 +94,20 @@ def test_a_rare_event_that_the_surrogate_lacks_is_found():
         assert_allclose(result.total_order, [1 - share, share, 0], atol=0.15)
 
 
+def test_intervals_cover_a_rare_event_that_both_models_have():
+    def rare(x):
+        return x[:, 0] + 4 * ((x[:, 1] > 0.96) & (x[:, 2] > 0.96))
+
+    def surrogate(x):  # whose slope on the usual rows is wrong for the event
+        return rare(x) + 0.05 * x[:, 0]
+
+    chance, problem = 0.04**2, sa.Problem.uniform(3)
+    variance = 1 / 12 + 16 * chance * (1 - chance)
+    totals = np.array([1 / 12, 16 * chance * 0.96, 16 * chance * 0.96]) / variance
+    results = [sa.indices(rare, problem, tol=0.05, surrogate=surrogate, seed=s) for s in range(10)]
+    assert np.mean([covered(result, "total_order", totals) for result in results]) > 0.85
+
+
 def test_groups_outputs_and_a_module_of_another_dtype():
     problem = sa.Problem(
         {"a": (0, 1), "b": (0, 1), "c": (0, 1), "d": sa.Constant(1)}, groups={"g": ["a", "c"]}

@@ -16,6 +16,7 @@ from torchsa._results.report import Report
 
 COUNTS = "(1)"
 TAIL_BLOCKS = 4  # about so many blocks' share of a variance lies beyond a sample's largest rows
+ERRORS_BY_CHANCE = 4  # that the surrogate's sampled effects may lie from its known ones
 LEAST_ERROR = 1e-7  # of an index: what float32 rows and an expansion's quadrature may differ by
 
 
@@ -47,11 +48,13 @@ class Comparison:
         if fit_error is not None:
             unmet = unmet.maximum(fit_error * own.mean(0) - left)
         unmet = unmet.clamp_min(0)
+        self._left = left + unmet
         self._doubt = doubt_of(unmet) + (LEAST_ERROR * own.mean(0)).square()
         # In a tail the surrogate is large too, and a variance has twice the product of the two.
         in_tail = unmet + own.mean(0) * TAIL_BLOCKS / sums[COUNTS].sum()
         self._tail_doubt = doubt_of(2 * (unmet * in_tail).sqrt())
         self._whole = self._corrected(own, cheap, self._known["variance"], self._slope.square())
+        self._unsampled_whole = self._unsampled(cheap, self._known["variance"])
 
     def add_to(self, report: Report) -> None:
         """The indices, and the moments in place of the rows' own."""
@@ -67,7 +70,7 @@ class Comparison:
         mean = mean.with_doubt(self._doubt / self._whole.value)
         report.add_estimate("mean", mean.quantity())
         report.findings["mean"].value += shift
-        variance = self._whole.with_doubt(self._doubt + self._tail_doubt)
+        variance = self._whole.with_doubt(self._doubt + self._tail_doubt + self._unsampled_whole)
         report.add_estimate("variance", variance.quantity())
 
     def _effect(self, name: str) -> Estimate:
@@ -76,12 +79,24 @@ class Comparison:
         known = self._known[name].map(lambda tensor: tensor * variance.value)
         effect = self._corrected(own, cheap, known, weight)
         # An error in the surrogate's variance cancels from an index that the two models share.
-        gap = effect.value / self._whole.value - self._known[name].value
+        share = effect.value / self._whole.value
+        gap = share - self._known[name].value
         # A tail moves an index only as far as both its own factor and the others act.
         first, total = self._known["first_order"].value, self._known["total_order"].value
         in_tail = (total * (1 - first)).clamp_min(0) * self._tail_doubt
         doubt = effect.doubt + self._doubt + gap**2 * self._whole.doubt + in_tail
-        return effect._replace(doubt=doubt)
+        unsampled = self._unsampled(cheap, known) + share**2 * self._unsampled_whole
+        return effect._replace(doubt=doubt + unsampled)
+
+    def _unsampled(self, cheap: Tensor, known: Quantity) -> Tensor:
+        """The doubt from a part of the surrogate's variance that the rows missed, as a rare event.
+
+        All that the two models differ by may lie in that part.
+        """
+        sampled = Estimate.of(cheap)
+        by_chance = ERRORS_BY_CHANCE * sampled.squared_error.sqrt()
+        missed = ((known.value - sampled.value).abs() - by_chance).clamp_min(0)
+        return doubt_of(2 * (self._left * self._slope.square() * missed).sqrt())
 
     def _sampled(self, name: str, y: str, b: str, d: str) -> Tensor:
         if name == "total_order":
