@@ -57,8 +57,8 @@ class Basis:
         self.depth = min(max(1, *map(len, members)), most)
         columns, kinds = np.zeros((2, self.depth, len(members)), dtype=np.int64)
         origins, units = np.zeros(columns.shape), np.ones(columns.shape)
-        lines, far = np.zeros((self._cells, 2, size)), np.zeros((len(FAR_LEVELS), 2, 2, size))
-        tables = [Table(np.zeros(self._cells - 1), lines, False, far)]
+        lines = np.zeros((self._cells, 2, size))
+        tables = [Table(np.zeros(self._cells - 1), lines, False, _nothing_far_out(size))]
         recipes = {marginal: marginal.recipe() for marginal in set(factors.marginals)}
         known: dict[object, int] = {}  # factors that differ in location and scale share a table
         for group, own in enumerate(members):
@@ -169,7 +169,7 @@ def _far_out(nodes: Nodes, edges: np.ndarray, lines: np.ndarray, powers: np.ndar
     a last steep rise is one, which may be a pole's.
     """
     if nodes.is_open is None:
-        return np.zeros((len(FAR_LEVELS), 2, 2, lines.shape[2]))
+        return _nothing_far_out(lines.shape[2])
     gaps = np.stack([FAR_LEVELS, np.minimum(RISE_SPAN * FAR_LEVELS, 0.5)], 1)
     x = np.interp(np.stack([gaps, 1 - gaps], 2), nodes.levels, nodes.x)
     intercepts, slopes = np.moveaxis(lines[np.searchsorted(edges, x)], 3, 0)
@@ -177,6 +177,10 @@ def _far_out(nodes: Nodes, edges: np.ndarray, lines: np.ndarray, powers: np.ndar
     guessed = np.where(np.array(nodes.is_open)[:, None], far, RISE_WEIGHT * (far - inward))
     guessed[:, :, powers] = 0
     return np.stack([far, guessed], 1)
+
+
+def _nothing_far_out(size: int) -> np.ndarray:
+    return np.zeros((len(FAR_LEVELS), 2, 2, size))
 
 
 def _powers(nodes: Nodes) -> list[np.ndarray]:

@@ -50,9 +50,9 @@ class Comparison:
         unmet = unmet.clamp_min(0)
         self._left = left + unmet
         self._doubt = doubt_of(unmet) + (LEAST_ERROR * own.mean(0)).square()
-        # In a tail the surrogate is large too, and a variance has twice the product of the two.
+        # In a tail the surrogate is large too.
         in_tail = unmet + own.mean(0) * TAIL_BLOCKS / sums[COUNTS].sum()
-        self._tail_doubt = doubt_of(2 * (unmet * in_tail).sqrt())
+        self._tail_doubt = _cross_doubt(unmet, in_tail)
         self._whole = self._corrected(own, cheap, self._known["variance"], self._slope.square())
         self._unsampled_whole = self._unsampled(cheap, self._known["variance"])
 
@@ -96,7 +96,7 @@ class Comparison:
         sampled = Estimate.of(cheap)
         by_chance = ERRORS_BY_CHANCE * sampled.squared_error.sqrt()
         missed = ((known.value - sampled.value).abs() - by_chance).clamp_min(0)
-        return doubt_of(2 * (self._left * self._slope.square() * missed).sqrt())
+        return _cross_doubt(self._left * self._slope.square(), missed)
 
     def _sampled(self, name: str, y: str, b: str, d: str) -> Tensor:
         if name == "total_order":
@@ -115,6 +115,11 @@ class Comparison:
         first, second = self._mean(left), self._mean(right)
         centred = self._mean(f"{left}*{right}") - first.mean(0) * second
         return centred - (first - first.mean(0)) * second.mean(0)
+
+
+def _cross_doubt(one: Tensor, other: Tensor) -> Tensor:
+    """From two parts with these variances: their sum's has up to twice their spreads' product."""
+    return doubt_of(2 * (one * other).sqrt())
 
 
 def _left_of(sums: Mapping[str, Tensor], slope: Tensor) -> Tensor:
